@@ -1,0 +1,53 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := safemesh/* agent protocol coordinator launch
+
+# The matrices are small, so extra BLAS threads only fight the fleet's processes for cores.
+export OPENBLAS_NUM_THREADS := 1
+export OMP_NUM_THREADS := 1
+
+.PHONY: demo test test-system test-experiments lint faults bench clean
+
+demo: $(VENV)/.has-core
+	$(BIN)/safemesh demo
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 -m "not system and not experiments"
+
+test-system: $(VENV)/.has-test
+	$(BIN)/pytest -m system
+
+test-experiments: $(VENV)/.has-test $(VENV)/.has-experiments
+	$(BIN)/pytest -m experiments
+
+faults: $(VENV)/.has-core
+	PYTHONPATH=tests $(BIN)/python -m support.campaign
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks
+
+# mypy and import-linter skip the folders that pyproject.toml maps into the package, so they get a
+# tree of links with the installed layout.
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/tree/safemesh && mkdir -p build/tree/safemesh
+	for source in $(SOURCES); do ln -s ../../../$$source build/tree/safemesh/; done
+	cd build/tree && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p safemesh
+	cd build/tree && $(abspath $(BIN))/lint-imports --no-cache --config ../../pyproject.toml
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "safemesh needs Python 3.11 or newer: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV) || { rm -f $(BIN)/python; exit 1; }
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

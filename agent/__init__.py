@@ -1,0 +1,1 @@
+"""One subsystem: its state machines, and the learner that they guard."""

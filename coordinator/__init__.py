@@ -1,0 +1,1 @@
+"""Start, stop, health and logs. The coordinator takes part in no decision."""

@@ -1,0 +1,1 @@
+"""The command line, local fleets, the plant's process and deployment files."""

@@ -1,0 +1,1 @@
+"""Messages, their codec, consensus, links, keys and fault injection."""

@@ -1,0 +1,94 @@
+"""The messages that state machines exchange. Vectors are flat, finite and in float64."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+PLANT = "plant"
+COORDINATOR = "coordinator"
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Data:
+    """Between neighbours: the `index`th vector on this link within one conversation.
+
+    A conversation is the synthesis of one set, or one attempt at a step. Their numbers only rise.
+    """
+
+    conversation: int
+    index: int
+    values: Vector
+    resent: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Need:
+    """Between neighbours: send again from `index` on. With `probe`, answer even if not ready."""
+
+    conversation: int
+    index: int
+    probe: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Alive:
+    """The answer to a probe that came too early."""
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """Agent to plant: this incarnation is up, and holds the share with this digest.
+
+    `share` is that share as JSON, for a plant that has still to assemble the certificate.
+    """
+
+    incarnation: int
+    digest: str
+    share: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Refusal:
+    """Plant to agent: this incarnation cannot join, and why."""
+
+    incarnation: int
+    cause: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Tick:
+    """Plant to agent: a measurement, which opens one attempt at a step.
+
+    `incarnation` is the agent's, as the plant knew it when the attempt began. `applied`, `reason`
+    and `vouched` tell of the step before: its input, why, and its set (-1 for none). The tick
+    numbered as the run's length carries the last state, and asks for nothing.
+    """
+
+    conversation: int
+    step: int
+    incarnation: int
+    state: Vector
+    applied: Vector
+    reason: str
+    vouched: int
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Command:
+    """Agent to plant: the input for one attempt, and what the trace says of it.
+
+    `set` is -1 for none. `messages` counts those sent to neighbours since the last command.
+    """
+
+    conversation: int
+    applied: Vector
+    proposed: Vector | None
+    reason: str
+    set: int
+    messages: int
+
+
+Message = Data | Need | Alive | Hello | Refusal | Tick | Command

@@ -1,0 +1,44 @@
+"""A distributed safety layer between learning controllers and networks of coupled plants.
+
+The names below, with `safemesh.envs` and `safemesh.report`, are the public face. They load on
+first use, so that a filtering agent and `safemesh --help` import no solver.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from safemesh.certificate.certificate import Certificate as Certificate
+    from safemesh.certificate.file import load_certificate as load_certificate
+    from safemesh.errors import CertificateError as CertificateError
+    from safemesh.errors import InputError as InputError
+    from safemesh.errors import SafemeshError as SafemeshError
+    from safemesh.errors import SynthesisError as SynthesisError
+    from safemesh.filters.safety_filter import SafetyFilter as SafetyFilter
+    from safemesh.network.file import load_network as load_network
+    from safemesh.network.network import Network as Network
+    from safemesh.synthesis.central import synthesize as synthesize
+
+_HOMES = {
+    "Certificate": "certificate.certificate",
+    "CertificateError": "errors",
+    "InputError": "errors",
+    "Network": "network.network",
+    "SafemeshError": "errors",
+    "SafetyFilter": "filters.safety_filter",
+    "SynthesisError": "errors",
+    "load_certificate": "certificate.file",
+    "load_network": "network.file",
+    "synthesize": "synthesis.central",
+}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'safemesh' has no attribute {name!r}")
+        return getattr(import_module(f"safemesh.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,1 @@
+"""Certificates: their parts, their file, and the verifier that proves them."""

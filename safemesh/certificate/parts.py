@@ -1,0 +1,129 @@
+"""One agent's part of a certificate. All matrices act on deviations, in the file's units."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from safemesh.model import AgentModel, Array, Plain
+from safemesh.options import Links, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """The multipliers that make a set's invariance a matter of eigenvalues.
+
+    With E = P⁻¹ and D(δ) = ((A(δ) + B(δ) K) E_N, G(δ)), they show that for every δ ::
+
+        [ M      D(δ)' ]          M = diag(λ E_i + S_ii, S_ij, ..., β)       in a union,
+        [ D(δ)   E_i   ]  ⪰ 0,    M = diag(μ_ii E_i, μ_ij E_j, ..., β)       in a product.
+
+    A union also needs Σ_r S_ri ⪯ 0 for each i, one λ for all agents, and λ + Σβ ≤ 1 over the
+    fleet. A product needs Σμ + Σβ ≤ 1 for each agent. An absent block of `S` or `mu` is zero.
+
+    `X` holds one positive definite matrix for each parameter of a box, and replaces "for every δ"
+    by one inequality: D at δ = 0, with Σ D_k' X_k⁻¹ D_k taken from M and Σ X_k from E_i, where D_k
+    is parameter k's term in D. Without `X`, every vertex is checked.
+    """
+
+    beta: Array
+    decay: float | None = None
+    S: Mapping[str, Array] = field(default_factory=dict)
+    mu: Mapping[str, float] = field(default_factory=dict)
+    X: tuple[Array, ...] | None = None
+
+    def to_plain(self) -> Plain:
+        plain: Plain = {"beta": self.beta.tolist()}
+        if self.decay is not None:
+            plain["decay"] = float(self.decay)
+        if self.S:
+            plain["S"] = _blocks_to_plain(self.S)
+        if self.mu:
+            plain["mu"] = {name: float(share) for name, share in self.mu.items()}
+        if self.X is not None:
+            plain["X"] = [X.tolist() for X in self.X]
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Self:
+        return cls(
+            beta=np.array(plain["beta"], dtype=float),
+            decay=plain.get("decay"),
+            S=_blocks_from_plain(plain.get("S", {})),
+            mu=dict(plain.get("mu", {})),
+            X=tuple(np.array(X, dtype=float) for X in plain["X"]) if "X" in plain else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SetPart:
+    """One agent's part of one set: its term x'Px of the level, and its backup u = Σ K[j] x_j."""
+
+    P: Array
+    K: Mapping[str, Array]
+    witness: Witness
+
+    def gain(self, model: AgentModel) -> Array:
+        """The backup as one matrix on x_N. An absent block is zero."""
+        gain = np.zeros((len(model.inputs), model.A.shape[2]))
+        for name, block in self.K.items():
+            if block.size:
+                gain[:, model.blocks[name]] = block
+        return gain
+
+    def to_plain(self) -> Plain:
+        return {
+            "P": self.P.tolist(),
+            "K": _blocks_to_plain(self.K),
+            "witness": self.witness.to_plain(),
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Self:
+        return cls(
+            np.array(plain["P"], dtype=float),
+            _blocks_from_plain(plain["K"]),
+            Witness.from_plain(plain["witness"]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """All that one agent holds of a certificate: set by set, its part and its neighbours' P."""
+
+    shape: Shape
+    links: Links
+    parts: tuple[SetPart, ...]
+    neighbour_P: tuple[Mapping[str, Array], ...]
+
+    def digest(self) -> str:
+        """Equal for two shares only if they hold the same numbers."""
+        return hashlib.sha256(json.dumps(self.to_plain(), sort_keys=True).encode()).hexdigest()
+
+    def to_plain(self) -> Plain:
+        return {
+            "shape": self.shape,
+            "links": self.links,
+            "parts": [part.to_plain() for part in self.parts],
+            "neighbour_P": [_blocks_to_plain(blocks) for blocks in self.neighbour_P],
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Plain) -> Self:
+        return cls(
+            plain["shape"],
+            plain["links"],
+            tuple(SetPart.from_plain(part) for part in plain["parts"]),
+            tuple(_blocks_from_plain(blocks) for blocks in plain["neighbour_P"]),
+        )
+
+
+def _blocks_to_plain(blocks: Mapping[str, Array]) -> Plain:
+    return {name: block.tolist() for name, block in blocks.items() if block.size}
+
+
+def _blocks_from_plain(plain: Plain) -> dict[str, Array]:
+    return {name: np.array(block, dtype=float) for name, block in plain.items()}

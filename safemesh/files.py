@@ -1,0 +1,39 @@
+"""Atomic writes: a reader sees the old file or the new one, never a part of either."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TextIO
+
+from safemesh.errors import InputError
+
+StrPath = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: StrPath, mode: int = 0o666) -> Iterator[TextIO]:
+    """Open a text stream that takes the place of `path` if the block ends without an error."""
+    target = Path(os.path.realpath(path))  # write through a link, not over it
+    if target.exists() and not target.is_file():
+        raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
+    draft = target.with_name(f".{os.urandom(6).hex()}.draft")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(descriptor)
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(path: StrPath, text: str, mode: int = 0o666) -> None:
+    """Write `text` to `path` atomically, as UTF-8."""
+    with replacing(path, mode) as stream:
+        stream.write(text)

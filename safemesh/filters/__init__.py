@@ -1,0 +1,1 @@
+"""The safety filters, for one agent and for a whole network."""

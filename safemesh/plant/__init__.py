@@ -1,0 +1,1 @@
+"""Simulated plants, and the audit of a run's assumptions."""
