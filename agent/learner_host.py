@@ -1,0 +1,54 @@
+"""The child process of `ChildLearner`: python -m safemesh.agent.learner_host SPEC DESCRIPTOR."""
+
+import json
+import socket
+import sys
+from contextlib import suppress
+
+import numpy as np
+
+from safemesh.agent.learner_wire import Channel, read_observation, read_setup, read_transition
+from safemesh.agent.user_code import describe
+from safemesh.agent.user_learner import UserLearner
+from safemesh.errors import InputError
+
+
+def serve(spec: str, channel: Channel) -> None:
+    """Load the learner, say how that went, and answer until the connection ends."""
+    try:
+        learner = UserLearner(spec, read_setup(channel.receive()))
+    except InputError as error:
+        channel.send({"error": str(error)})
+        return
+    channel.send({"error": None})
+    try:
+        _answer_all(learner, channel)
+    finally:
+        learner.close()
+
+
+def _answer_all(learner: UserLearner, channel: Channel) -> None:
+    failure = None  # `learn` has no answer of its own, so its failure goes with the next one
+    while True:
+        message, proposal = channel.receive(), None
+        try:
+            if message["type"] == "learn":
+                learner.learn(read_transition(message))
+            elif failure is None:
+                proposal = _as_plain(learner.propose(read_observation(message)))
+        except Exception as error:
+            failure = describe(error)
+        if message["type"] == "propose":
+            channel.send({"id": message["id"], "input": proposal, "error": failure})
+            failure = None
+
+
+def _as_plain(value: object) -> object:
+    """Keeps the shape and the kinds of the entries, since the agent is the one to judge them."""
+    return json.loads(json.dumps(np.asanyarray(value).tolist()))
+
+
+if __name__ == "__main__":
+    with suppress(ConnectionError), socket.socket(fileno=int(sys.argv[2])) as connection:
+        connection.set_inheritable(False)
+        serve(sys.argv[1], Channel(connection))
