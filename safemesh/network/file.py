@@ -1,0 +1,31 @@
+"""Network files."""
+
+from pathlib import Path
+
+from safemesh.errors import InputError
+from safemesh.files import StrPath
+from safemesh.network import values
+from safemesh.network.network import Network
+from safemesh.network.reading import read_document
+
+
+def load_network(path: StrPath) -> Network:
+    """Read a network file, in TOML or JSON.
+
+    Raises
+    ------
+    InputError
+        With the file, the agent and the key that are wrong.
+    """
+    document = read_document(path)
+    if "sets" in document and "network" in document:
+        raise InputError(f"{path}: this is a certificate, not a network file")
+    return Network.from_document(document, str(path), name_after(path))
+
+
+def name_after(path: StrPath) -> str:
+    """The name of a network whose file gives none."""
+    try:
+        return values.name(Path(path).stem)
+    except InputError:
+        return "network"

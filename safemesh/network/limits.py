@@ -1,0 +1,14 @@
+"""How large a network may be. Each limit is far above real use, and is checked before the work."""
+
+FILE_BYTES = 64 * 2**20
+NESTING = 32
+AGENTS = 4096
+STATES = 256
+"""For one agent; also its inputs, and its disturbances."""
+CONSTRAINTS = 4096
+"""For one agent, on states and on inputs alike."""
+VERTICES = 4096
+NAME_CHARACTERS = 200
+EXPRESSION_CHARACTERS = 100_000
+MODEL_ENTRIES = 50_000_000
+"""Numbers in all the agents' matrices, which are stored once more for each uncertain parameter."""

@@ -1,0 +1,181 @@
+"""A network of coupled, uncertain linear subsystems."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from safemesh.errors import InputError
+from safemesh.files import StrPath, write_text
+from safemesh.model import AgentModel, Array, Place, Plain, consecutive_slices
+from safemesh.network import assembly, graph, limits, uncertainty, writing
+from safemesh.network.discretization import discretize
+from safemesh.network.schema import FORMAT, Discretization, NetworkSpec, Time
+from safemesh.network.tables import require_format
+from safemesh.network.wording import at, require_at_most, shown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Agents with models x_i+ = A_i(θ) x_N + B_i(θ) u_i + G_i(θ) w_i, and their limits.
+
+    Get one from `safemesh.load_network`, `safemesh.mass_spring` or a ``from_`` method below.
+
+    Attributes
+    ----------
+    dt
+        The sample time in seconds.
+    time, discretization
+        How the model was given, and how a continuous one was made discrete.
+    agents
+        Each agent's discrete model, in the order that flat states and inputs follow.
+    continuous
+        The same models before discretisation, dx/dt = A x_N + B u + G w, if there are any.
+    fingerprint
+        A hash of the plant and its limits. The network's name and the file's layout have no
+        part in it, and it is the same on every machine.
+    """
+
+    name: str
+    dt: float
+    time: Time
+    discretization: Discretization | None
+    agents: dict[str, AgentModel]
+    continuous: dict[str, AgentModel] | None
+    fingerprint: str
+    _document_json: str
+
+    @classmethod
+    def from_document(cls, data: object, source: str = "network", name: str = "network") -> Self:
+        """Build a network from the keys of a network file. Matrices may be numpy arrays.
+
+        `source` opens any error's message, and `name` stands in if the data gives none.
+        """
+        with at(source), np.errstate(all="ignore"):
+            require_format(data, FORMAT)
+            spec = NetworkSpec.read(data)
+            uncertainty.match_parameter_case(spec)
+            given = _models(spec)
+            method = spec.discretization if spec.time == "continuous" else None
+            discrete = {
+                key: _finished(discretize(model, spec.dt, method) if method else model)
+                for key, model in given.items()
+            }
+            return cls(
+                name=spec.name or name,
+                dt=spec.dt,
+                time=spec.time,
+                discretization=method,
+                agents=discrete,
+                continuous={k: _finished(model) for k, model in given.items()} if method else None,
+                fingerprint=_fingerprint(spec.dt, method, given),
+                _document_json=json.dumps(writing.document_of(spec, spec.name or name)),
+            )
+
+    def to_document(self) -> Plain:
+        """The network as strict JSON data with the file's keys. The copy is the caller's."""
+        document: Plain = json.loads(self._document_json)
+        return document
+
+    def save(self, path: StrPath) -> None:
+        """Write a network file: JSON if `path` ends in .json, and otherwise TOML."""
+        as_text = writing.as_json if Path(path).suffix.lower() == ".json" else writing.as_toml
+        write_text(path, as_text(self.to_document()))
+
+    @cached_property
+    def places(self) -> dict[str, Place]:
+        """Each agent's place on one spanning tree, which is rooted at a centre of the graph."""
+        return graph.places_in({name: model.neighbours for name, model in self.agents.items()})
+
+    @cached_property
+    def edges(self) -> tuple[tuple[str, str], ...]:
+        """Each pair of neighbours once, the earlier agent first."""
+        order = {name: index for index, name in enumerate(self.agents)}
+        return tuple(
+            (name, other)
+            for name, model in self.agents.items()
+            for other in model.neighbours
+            if order[name] < order[other]
+        )
+
+    @cached_property
+    def state_slices(self) -> dict[str, slice]:
+        """Where each agent's state lies in a flat state."""
+        return consecutive_slices({name: len(m.states) for name, m in self.agents.items()})
+
+    @cached_property
+    def input_slices(self) -> dict[str, slice]:
+        """Where each agent's input lies in a flat input."""
+        return consecutive_slices({name: len(m.inputs) for name, m in self.agents.items()})
+
+    @property
+    def operating_state(self) -> Array:
+        """The flat operating state. The copy is the caller's."""
+        return self._operating_point[0].copy()
+
+    @property
+    def operating_input(self) -> Array:
+        """The flat operating input. The copy is the caller's."""
+        return self._operating_point[1].copy()
+
+    @cached_property
+    def _operating_point(self) -> tuple[Array, Array]:
+        models = self.agents.values()
+        return (
+            np.concatenate([model.operating_state for model in models]),
+            np.concatenate([model.operating_input for model in models]),
+        )
+
+    def __repr__(self) -> str:
+        states, inputs = map(len, self._operating_point)
+        return f"<Network {self.name!r}: agents={len(self.agents)}, {states=}, {inputs=}>"
+
+
+def _models(spec: NetworkSpec) -> dict[str, AgentModel]:
+    agents = {agent.name: agent for agent in spec.agents}
+    scope = uncertainty.scope_of(spec.parameters)
+    models, entries = {}, 0
+    for name, others in graph.neighbours_of(spec).items():
+        with at(f"agent {shown(name)}"):
+            neighbours = [agents[other] for other in others]
+            own = uncertainty.uncertainty_of(agents[name], spec.parameters, scope)
+            entries += assembly.count_entries(agents[name], neighbours, len(own.names))
+            require_at_most(entries, limits.MODEL_ENTRIES, "matrix entries up to this agent")
+            models[name] = assembly.assemble(agents[name], neighbours, own)
+    return models
+
+
+def _arrays(model: AgentModel) -> list[Array]:
+    x, u = model.state_limits, model.input_limits
+    arrays = [model.A, model.B, model.G, model.nominal, model.disturbance_range, x.H, x.h, u.H, u.h]
+    arrays += [*model.operating_states.values(), model.operating_input]
+    return arrays if model.vertices is None else [*arrays, model.vertices]
+
+
+def _finished(model: AgentModel) -> AgentModel:
+    """The model checked and made read-only, since certificates rest on it."""
+    if not all(np.isfinite(array).all() for array in _arrays(model)):
+        raise InputError(
+            f"agent {shown(model.name)}: its model overflows; check dt, and the units of its "
+            "matrices and parameters"
+        )
+    model = replace(model, nominal=uncertainty.admissible(model.nominal, model.vertices))
+    for array in _arrays(model):
+        array.flags.writeable = False
+    return model
+
+
+def _fingerprint(dt: float, method: str | None, models: dict[str, AgentModel]) -> str:
+    """Hash the models before discretisation: no BLAS has touched them, so the bits are portable."""
+    digest = hashlib.sha256(json.dumps([dt, method]).encode())
+    for model in models.values():
+        arrays = _arrays(model)
+        names = [model.name, model.states, model.inputs, model.neighbours]
+        digest.update(json.dumps([names, [array.shape for array in arrays]]).encode())
+        for array in arrays:
+            digest.update((array + 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()

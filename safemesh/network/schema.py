@@ -1,0 +1,268 @@
+"""The keys of a network file. Reading one brings every value to a single, strict form."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import PlainValidator, model_validator
+
+from safemesh.errors import InputError
+from safemesh.network import limits, shapes, values
+from safemesh.network.expressions import NAME
+from safemesh.network.tables import (
+    Finite,
+    Name,
+    NotNegative,
+    Positive,
+    Table,
+    Whole,
+    by_name,
+    choice,
+    each,
+)
+from safemesh.network.wording import at, require_at_most, shown
+
+FORMAT = 1
+RESERVED_NAMES = ("plant", "coordinator")
+Time = Literal["continuous", "discrete"]
+Discretization = Literal["zoh", "euler"]
+
+
+class ParameterSpec(Table):
+    """A number, {nominal, relative}, or {range} with an optional nominal."""
+
+    nominal: Finite | None = None
+    relative: NotNegative | None = None
+    range: Annotated[shapes.Interval | None, PlainValidator(shapes.finite_interval)] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.range is None and self.nominal is None:
+            raise InputError("give 'nominal' with 'relative', or give 'range'")
+        if self.range is not None and self.relative is not None:
+            raise InputError("give 'relative' or 'range', not both")
+        lo, hi = shapes.finite_interval(self.ends)
+        if not lo <= self.value <= hi:
+            raise InputError(f"nominal {self.value:g} is outside the range [{lo:g}, {hi:g}]")
+        return self
+
+    @property
+    def value(self) -> float:
+        """The nominal value, which defaults to the middle of the range."""
+        if self.nominal is None and self.range is not None:
+            return self.range[0] / 2 + self.range[1] / 2
+        return self.nominal or 0.0
+
+    @property
+    def ends(self) -> shapes.Interval:
+        radius = abs(self.value) * (self.relative or 0.0)
+        return self.range or (self.value - radius, self.value + radius)
+
+
+def _parameter(value: object) -> ParameterSpec:
+    if isinstance(values.unwrapped(value), Mapping):
+        return ParameterSpec.read(value)
+    if len(values.as_list(value)) == 2:
+        raise InputError("write an interval as { range = [lo, hi] }")
+    return ParameterSpec.read({"nominal": values.finite(value)})
+
+
+def _parameters(value: object) -> dict[str, ParameterSpec]:
+    parameters = by_name(value, _parameter)
+    for name in parameters:
+        if not re.fullmatch(NAME, name) or name.lower() in ("inf", "infinity", "nan"):
+            raise InputError(
+                f"{shown(name)} cannot stand in an expression: a parameter's name has letters, "
+                "digits and _ only, and does not read as a number"
+            )
+    return parameters
+
+
+class ConstraintSpec(Table):
+    """Σ row · state ≤ max, with a row for each agent named; or row · input ≤ max."""
+
+    terms: Any
+    max: Annotated[float, PlainValidator(values.number)]
+
+
+def _constraints(value: object) -> list[ConstraintSpec]:
+    require_at_most(len(values.as_list(value)), limits.CONSTRAINTS, "constraints")
+    return each(value, ConstraintSpec.read)
+
+
+def _vertices(value: object) -> list[dict[str, float]]:
+    require_at_most(len(values.as_list(value)), limits.VERTICES, "vertices")
+    return each(value, lambda vertex: by_name(vertex, values.finite), "vertex")
+
+
+def _names(value: object) -> list[str]:
+    items = values.as_list(value)
+    require_at_most(len(items), limits.STATES, "names")
+    names = [values.name(item) for item in items]
+    values.require_distinct(names, "name")
+    return names
+
+
+class AgentSpec(Table):
+    """One entry of `agents`. What depends on other agents' sizes is shaped by `NetworkSpec`."""
+
+    name: Name
+    states: Annotated[list[str], PlainValidator(_names)]
+    inputs: Annotated[list[str], PlainValidator(_names)] = []
+    A: Any
+    B: Any = None
+    coupling: Annotated[dict[str, Any], PlainValidator(lambda v: by_name(v, values.as_list))] = {}
+    G: Any = None
+    disturbance_bounds: Any = None
+    operating_state: Any = None
+    operating_input: Any = None
+    state_bounds: Any = None
+    input_bounds: Any = None
+    constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = []
+    input_constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = []
+    parameter_vertices: Annotated[list[dict[str, float]], PlainValidator(_vertices)] = []
+
+    @model_validator(mode="after")
+    def _shape(self) -> Self:
+        if self.name.lower() in RESERVED_NAMES:
+            raise InputError("name: it is reserved for a process of the fleet; choose another")
+        with at("A"):
+            self.A = shapes.matrix(self.A, len(self.states), len(self.states), "states x states")
+        self._shape_inputs()
+        self._shape_disturbance()
+        self._shape_point_and_bounds("state", self.states)
+        self._shape_point_and_bounds("input", self.inputs)
+        return self
+
+    def _shape_inputs(self) -> None:
+        if not self.inputs:
+            for key in ("B", "operating_input", "input_bounds", "input_constraints"):
+                if key in self.model_fields_set:
+                    raise InputError(f"{key} is given, but 'inputs' names no input")
+            return
+        if self.B is None:
+            raise InputError("the key 'B' is missing, although the agent has inputs")
+        with at("B"):
+            self.B = shapes.matrix(self.B, len(self.states), len(self.inputs), "states x inputs")
+        for index, limit in enumerate(self.input_constraints, 1):
+            with at(f"input_constraints: entry {index}: terms"):
+                limit.terms = shapes.vector(limit.terms, len(self.inputs), "one for each input")
+
+    def _shape_disturbance(self) -> None:
+        if (self.G is None) != (self.disturbance_bounds is None):
+            missing = "G" if self.G is None else "disturbance_bounds"
+            raise InputError(f"the key {missing!r} is missing: G and its bounds go together")
+        if self.G is None:
+            return
+        with at("disturbance_bounds"):
+            rows = values.as_list(self.disturbance_bounds)
+            count = len(rows) if len(values.as_list(rows[0])) > 1 else 1
+            require_at_most(count, limits.STATES, "disturbances")
+            numbers = [str(index + 1) for index in range(count)]
+            self.disturbance_bounds = shapes.bounds(
+                rows, numbers, "disturbance", shapes.finite_interval
+            )
+        with at("G"):
+            self.G = shapes.matrix(self.G, len(self.states), count, "states x disturbance_bounds")
+
+    def _shape_point_and_bounds(self, what: str, names: list[str]) -> None:
+        """Fill in the operating point (zero) and the bounds (none) where the file is silent."""
+        point, bounds = [0.0] * len(names), [(-math.inf, math.inf)] * len(names)
+        with at(key := f"operating_{what}"):
+            if (given := getattr(self, key)) is not None:
+                point = shapes.vector(given, len(names), f"one for each {what}")
+            setattr(self, key, point)
+        with at(key := f"{what}_bounds"):
+            if (given := getattr(self, key)) is not None:
+                bounds = shapes.bounds(given, [shown(name) for name in names], what)
+            setattr(self, key, bounds)
+
+    def matrices(self) -> dict[str, shapes.Matrix]:
+        """Every matrix that the agent gives, by its key."""
+        own = {"A": self.A, "B": self.B, "G": self.G}
+        coupling = {f"coupling.{other}": block for other, block in self.coupling.items()}
+        return {key: block for key, block in (own | coupling).items() if block is not None}
+
+
+def _agents(value: object) -> list[AgentSpec]:
+    items = values.as_list(value)
+    require_at_most(len(items), limits.AGENTS, "agents")
+    agents = []
+    for index, item in enumerate(items, 1):
+        pairs = item.items() if isinstance(item, Mapping) else ()
+        name = next((v for k, v in pairs if str(k).strip().lower() == "name"), index)
+        with at(f"agent {shown(name)}"):
+            agents.append(AgentSpec.read(item))
+    values.require_distinct((agent.name for agent in agents), "agent name")
+    return agents
+
+
+def pair_of_names(value: object) -> tuple[str, str]:
+    ends = values.as_list(values.unwrapped(value))
+    if len(ends) != 2:
+        raise InputError(f"expected a pair of names, found {shown(value)}")
+    return values.name(ends[0]), values.name(ends[1])
+
+
+def _links(value: object) -> list[tuple[str, str]]:
+    items = values.as_list(value)
+    return each([items] if isinstance(items[0], str | int) else items, pair_of_names)
+
+
+class NetworkSpec(Table):
+    """A whole network file, with every agent's name resolved and every shape checked."""
+
+    format: Whole = FORMAT
+    name: Name | None = None
+    time: Annotated[Time, choice("continuous", "discrete")]
+    dt: Positive
+    discretization: Annotated[Discretization, choice("zoh", "euler")] = "zoh"
+    links: Annotated[list[tuple[str, str]], PlainValidator(_links)] = []
+    parameters: Annotated[dict[str, ParameterSpec], PlainValidator(_parameters)] = {}
+    agents: Any
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        self.agents = _agents(self.agents)
+        sizes = {agent.name: len(agent.states) for agent in self.agents}
+        for agent in self.agents:
+            with at(f"agent {shown(agent.name)}"):
+                _resolve_coupling(agent, sizes)
+                _resolve_constraints(agent, sizes)
+        with at("links"):
+            self.links = each(self.links, lambda link: _resolve_link(link, sizes))
+        return self
+
+
+def _by_agent(table: Mapping[str, Any], sizes: Mapping[str, int]) -> dict[str, Any]:
+    names = [values.one_of(name, sizes, "agent") for name in table]
+    values.require_distinct(names, "agent")
+    return dict(zip(names, table.values(), strict=True))
+
+
+def _resolve_coupling(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
+    with at("coupling"):
+        agent.coupling = _by_agent(agent.coupling, sizes)
+    for other, block in agent.coupling.items():
+        with at(f"coupling.{other}"):
+            if other == agent.name:
+                raise InputError("an agent is not coupled to itself; its own block is A")
+            meaning = f"own states x states of {shown(other)}"
+            agent.coupling[other] = shapes.matrix(block, len(agent.states), sizes[other], meaning)
+
+
+def _resolve_constraints(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
+    for index, limit in enumerate(agent.constraints, 1):
+        with at(f"constraints: entry {index}: terms"):
+            limit.terms = _by_agent(by_name(limit.terms, values.as_list), sizes)
+            for other, row in limit.terms.items():
+                with at(other):
+                    limit.terms[other] = shapes.vector(row, sizes[other], "one for each state")
+
+
+def _resolve_link(link: tuple[str, str], sizes: Mapping[str, int]) -> tuple[str, str]:
+    first, second = (values.one_of(end, sizes, "agent") for end in link)
+    if first == second:
+        raise InputError(f"it links {shown(first)} to itself")
+    return first, second
