@@ -120,6 +120,20 @@ def first_scale(model: AgentModel, known: Mapping[str, Array] | None = None) -> 
     return scale
 
 
+def first_scales(models: Mapping[str, AgentModel]) -> dict[str, Array]:
+    """Every agent's `first_scale`, with gaps filled from the neighbours, round by round."""
+    scales = {name: first_scale(model) for name, model in models.items()}
+    while True:
+        gaps = {name: np.isnan(scale) for name, scale in scales.items() if np.isnan(scale).any()}
+        filled = {
+            name: np.where(gap, first_scale(models[name], scales), scales[name])
+            for name, gap in gaps.items()
+        }
+        if all(np.isnan(filled[name][gap]).all() for name, gap in gaps.items()):
+            return {name: np.nan_to_num(scale, nan=1.0) for name, scale in scales.items()}
+        scales |= filled
+
+
 def _balance(gains: Array) -> Array:
     """Sizes s, the last being 1, that keep gains[i, j] s_j / s_i as small as the cycles allow."""
     rate = float(np.abs(np.linalg.eigvals(gains)).max()) or 1.0

@@ -1,0 +1,114 @@
+"""All agents' inequalities in one problem: what the central methods solve."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from safemesh.certificate.parts import SetPart
+from safemesh.model import AgentModel, Array
+from safemesh.options import Shape, Solver
+from safemesh.synthesis.affine import Affine, total
+from safemesh.synthesis.conic import Problem
+from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, margin_per_step
+from safemesh.synthesis.scaling import Scaled, rescale, whitened
+
+Models = Mapping[str, AgentModel]
+Frames = Mapping[str, Array]
+Parts = dict[str, SetPart]
+
+MARGIN: dict[Solver, float] = {"clarabel": 1e-5, "scs": 1e-3}
+"""Relative margins that stand well clear of each solver's error."""
+
+
+def rescale_all(models: Models, frames: Frames) -> dict[str, Scaled]:
+    return {name: rescale(model, frames) for name, model in models.items()}
+
+
+class Joint:
+    """One ellipsoid for each agent, to which `add_union` or `add_product` adds the inequalities."""
+
+    def __init__(
+        self, scaled: Mapping[str, Scaled], gains: Mapping[str, Gain], margin: float
+    ) -> None:
+        self.problem = Problem()
+        self.scaled, self.gains, self.margin = scaled, gains, margin
+        self.identity = {name: np.eye(len(own.model.states)) for name, own in scaled.items()}
+        self.E = {name: self.problem.symmetric(len(eye)) for name, eye in self.identity.items()}
+        self.agents: dict[str, AgentLmis] = {}
+        self.S: dict[str, dict[str, Affine]] = {name: {} for name in scaled}
+
+    def drivers(self, name: str) -> list[str]:
+        return drivers(self.scaled[name].model, self.gains[name])
+
+    def add_union(self, decayed: Mapping[str, Affine], limits: bool = True) -> None:
+        """Add all but the budget. `decayed` stands for each agent's λE_i."""
+        given: dict[str, list[Affine]] = {name: [] for name in self.scaled}
+        for name, scaled in self.scaled.items():
+            for owner in self.drivers(name)[1:]:
+                block = scaled.rate * self.problem.symmetric(len(self.identity[owner]))
+                self.S[name][owner] = block
+                given[owner].append(block)
+        for name, scaled in self.scaled.items():
+            # An owner loses nothing by keeping all that it does not give, so Σ S ⪯ 0 needs no cone.
+            room = margin_per_step(scaled, self.margin) * self.E[name]
+            self.S[name][name] = -total([room, *given[name]])
+            self._add(
+                name, self.S[name] | {name: decayed[name] + self.S[name][name]}, "union", limits
+            )
+
+    def add_product(self, M: Mapping[str, Mapping[str, Affine]]) -> None:
+        """Add all but the budgets. M[i][j] stands for μ_ij E_j."""
+        for name in self.scaled:
+            self._add(name, M[name], "product", limits=True)
+
+    def _add(self, name: str, M: Mapping[str, Affine], shape: Shape, limits: bool) -> None:
+        self.agents[name] = add_agent(
+            self.problem,
+            self.scaled[name],
+            self.E,
+            M,
+            shape=shape,
+            gain=self.gains[name],
+            margin=self.margin,
+            limits=limits,
+        )
+
+    def add_fixed_union(self, decay: float) -> None:
+        """Add everything that a union's set needs, for a known λ."""
+        self.add_union({name: decay * E for name, E in self.E.items()})
+        if any(agent.beta.shape[0] for agent in self.agents.values()):
+            spent = total(agent.beta.sum() for agent in self.agents.values())
+            self.problem.nonnegative(1 - self.margin - spent / (1 - decay))
+
+    def volume(self, others: Sequence[Affine] = ()) -> Affine:
+        """The geometric mean of all eigenvalues of E, and of `others`."""
+        factors = [f for E in self.E.values() for f in self.problem.determinant_factors(E)]
+        return self.problem.geometric_mean([*factors, *others])
+
+    def next_frames(self, x: Array, most: float = 1e6) -> dict[str, Array]:
+        return {
+            name: whitened(self.scaled[name].frames[name], E.value(x), most)
+            for name, E in self.E.items()
+        }
+
+    def eigenvalues(self, x: Array) -> Array:
+        return np.concatenate([np.linalg.eigvalsh(E.value(x)) for E in self.E.values()])
+
+    def parts(
+        self,
+        x: Array,
+        decay: float | None = None,
+        mu: Mapping[str, Mapping[str, float]] | None = None,
+    ) -> Parts | None:
+        """The unverified set at x, or None if x holds no ellipsoid."""
+        if not self.eigenvalues(x).min() > 1e-12:
+            return None
+        return {
+            name: agent.part(
+                x,
+                decay=decay,
+                S={owner: block.value(x) for owner, block in self.S[name].items()},
+                mu=None if mu is None else mu[name],
+            )
+            for name, agent in self.agents.items()
+        }
