@@ -1,7 +1,6 @@
 """A certificate: invariant sets and their backups, proved for one network."""
 
 import copy
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -18,6 +17,7 @@ from safemesh.errors import CertificateError, InputError
 from safemesh.files import StrPath, write_text
 from safemesh.model import AgentModel, Array, Plain
 from safemesh.network.network import Network
+from safemesh.network.wording import at
 from safemesh.options import MAX_SETS, Links, Shape, require_choice, require_count
 
 
@@ -64,7 +64,7 @@ class Certificate:
             raise CertificateError(f"the certificate is not valid: {list_failures(failures)}")
         ordered = (MappingProxyType({name: parts[name] for name in models}) for parts in sets)
         object.__setattr__(self, "sets", tuple(ordered))
-        object.__setattr__(self, "synthesis", copy.deepcopy(self.synthesis))
+        object.__setattr__(self, "synthesis", document.checked_synthesis(self.synthesis))
 
     def __repr__(self) -> str:
         kind = f"{self.shape}, {self.links} links, {len(self.sets)} set(s)"
@@ -136,16 +136,16 @@ class Certificate:
     @classmethod
     def from_document(cls, data: Plain, source: str = "certificate") -> Self:
         """Read and verify what `to_document` gives. `source` names the data in errors."""
-        content = document.parse(data, source)
-        network = Network.from_document(content.network, source=f"{source}, network")
         try:
-            return cls(network, content.shape, content.links, content.sets, content.synthesis)
+            with at(source):
+                read = document.parse(data)
+                return cls(read.network, read.shape, read.links, read.sets, read.synthesis)
         except CertificateError as error:
             raise CertificateError(f"{source}: {error}") from None
 
     def save(self, path: StrPath) -> None:
         """Write the certificate as JSON, atomically. Every number is read back exactly."""
-        write_text(path, _layout(self.to_document()) + "\n")
+        write_text(path, document.as_json(self.to_document()))
 
 
 def _read_only(values: ArrayLike) -> Array:
@@ -171,20 +171,6 @@ def _frozen(part: SetPart) -> SetPart:
 
 def _kind(share: Share) -> str:
     return f"a {share.shape} of {len(share.parts)} set(s) for {share.links} links"
-
-
-def _layout(data: object, depth: int = 0) -> str:
-    """JSON with one line for each agent of each set, so that a person can find a matrix."""
-    indent = " " * (depth + 1)
-    if isinstance(data, dict) and data and (depth < 2 or list(data) == ["agents"] or depth == 3):
-        inner = 4 if depth == 3 else depth + 1
-        lines = [f"{json.dumps(key)}: {_layout(value, inner)}" for key, value in data.items()]
-    elif isinstance(data, list) and data and depth < 3 and isinstance(data[0], dict):
-        lines = [_layout(item, 2 if depth == 1 else 4) for item in data]
-    else:
-        return json.dumps(data, allow_nan=False)
-    opening, closing = "{}" if isinstance(data, dict) else "[]"
-    return f"{opening}\n{indent}" + f",\n{indent}".join(lines) + f"\n{indent[1:]}{closing}"
 
 
 _ASPECTS = {

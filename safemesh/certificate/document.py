@@ -1,164 +1,191 @@
 """The certificate's file format. Whether the numbers prove anything is the verifier's question."""
 
+import json
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
-from typing import Any, cast, get_args
+from functools import partial
+from typing import TypeVar, cast, get_args
 
 import numpy as np
 
 from safemesh.certificate.parts import SetPart, Witness
 from safemesh.errors import InputError
 from safemesh.model import Array, Plain
+from safemesh.network import values
+from safemesh.network.network import Network
+from safemesh.network.tables import each, require_format
+from safemesh.network.wording import at, require_at_most, shown
 from safemesh.options import MAX_SETS, Links, Shape
 
 FORMAT = 1
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Content:
     """A well-formed certificate that has not been verified."""
 
-    network: Plain
+    network: Network
     shape: Shape
     links: Links
     sets: list[dict[str, SetPart]]
     synthesis: Plain
 
 
-def parse(data: object, source: str) -> Content:
+def parse(data: object) -> Content:
     """Read a certificate's data, or raise InputError with the place of the first fault."""
-    top = {key.strip().lower(): value for key, value in _table(data, source).items()}
-    if "agents" in top and "sets" not in top:
-        raise InputError(f"{source} is a network file: `safemesh synth` makes its certificate")
-    version = _number(top.get("format", FORMAT), f"{source}, format")
-    if version != FORMAT:
-        advice = "; a later safemesh wrote it, so upgrade" if version > FORMAT else ""
-        raise InputError(f"{source} has format {version:g}, but only {FORMAT} is known{advice}")
-    top = _fields(data, source, ("shape", "links", "network", "sets"), ("format", "synthesis"))
-    sets = _list(top["sets"], f"{source}, sets")
-    if len(sets) > MAX_SETS:
-        raise InputError(f"{source} has {len(sets)} sets, and the limit is {MAX_SETS}")
-    return Content(
-        _table(top["network"], f"{source}, network"),
-        cast(Shape, _choice(top["shape"], f"{source}, shape", get_args(Shape))),
-        cast(Links, _choice(top["links"], f"{source}, links", get_args(Links))),
-        [_set(entry, f"{source}, set {index}") for index, entry in enumerate(sets)],
-        _synthesis(top.get("synthesis", {}), f"{source}, synthesis"),
-    )
+    require_format(data, FORMAT)
+    keys = {str(key).strip().lower() for key in _table(data)}
+    if "agents" in keys and "sets" not in keys:
+        raise InputError("this is a network file; `safemesh synth` makes a certificate from it")
+    top = _fields(data, ("shape", "links", "network", "sets"), ("format", "synthesis"))
+    shape = cast(Shape, values.one_of(top["shape"], get_args(Shape), "shape"))
+    links = cast(Links, values.one_of(top["links"], get_args(Links), "kind of links"))
+    network = Network.from_document(top["network"], source="network")
+    entries = values.as_list(top["sets"])
+    require_at_most(len(entries), MAX_SETS, "sets")
+    sets = []
+    for index, entry in enumerate(entries):
+        with at(f"set {index}"):
+            sets.append(_set(entry, network))
+    return Content(network, shape, links, sets, top.get("synthesis", {}))
 
 
-def _set(data: object, where: str) -> dict[str, SetPart]:
-    agents = _table(_fields(data, where, ("agents",))["agents"], f"{where}, agents")
-    return {name: _part(part, f"{where}, agent {name}") for name, part in agents.items()}
+def checked_synthesis(data: object) -> Plain:
+    """A copy, with the entries that `verify` and the report show checked. Others are kept."""
+    readers: dict[str, Callable[[object], object]] = {
+        "iterations": values.whole,
+        "reached": values.flag,
+        "notes": str,
+        "history": partial(each, convert=_history_row, what="row"),
+    }
+    with at("synthesis"):
+        synthesis = _table(data)
+        for key in readers.keys() & synthesis.keys():
+            with at(key):
+                synthesis[key] = each(synthesis[key], readers[key])
+        try:
+            return dict(json.loads(json.dumps(synthesis, allow_nan=False)))
+        except (TypeError, ValueError):
+            raise InputError("expected text, finite numbers, lists and tables only") from None
 
 
-def _part(data: object, where: str) -> SetPart:
-    part = _fields(data, where, ("P", "witness"), ("K",))
+def as_json(document: Plain) -> str:
+    """One line for each agent of the network and of each set, so that a person can find it."""
+    encode = partial(json.dumps, allow_nan=False)
+
+    def table(entries: Mapping[str, str], depth: int) -> str:
+        return _lines("{}", [f"{encode(key)}: {text}" for key, text in entries.items()], depth)
+
+    network = {key: encode(value) for key, value in document["network"].items()}
+    network["agents"] = _lines("[]", list(map(encode, document["network"]["agents"])), 2)
+    sets = [
+        table({"agents": table({n: encode(part) for n, part in entry["agents"].items()}, 3)}, 2)
+        for entry in document["sets"]
+    ]
+    spread = {"network": table(network, 1), "sets": _lines("[]", sets, 1)}
+    return table({key: spread.get(key) or encode(document[key]) for key in document}, 0) + "\n"
+
+
+def _lines(brackets: str, lines: Sequence[str], depth: int) -> str:
+    indent = "\n" + "  " * depth
+    return brackets[0] + ",".join(f"{indent}  {line}" for line in lines) + indent + brackets[1]
+
+
+def _set(data: object, network: Network) -> dict[str, SetPart]:
+    parts = {}
+    for name, part in _named(_fields(data, ("agents",))["agents"], network).items():
+        with at(f"agent {name}"):
+            parts[name] = _part(part, network, name)
+    return parts
+
+
+def _part(data: object, network: Network, agent: str) -> SetPart:
+    part = _fields(data, ("P", "witness"), ("K",))
+    witness = _fields(part["witness"], (), ("beta", "decay", "S", "mu", "X"))
+    # MATLAB writes a row and a column alike. Only a gain can be either.
+    is_column = agent in network.agents and len(network.agents[agent].inputs) > 1
+
+    def blocks(key: str, fields: Plain, convert: Callable[[object], T]) -> dict[str, T]:
+        named = _read(key, fields.get(key, {}), partial(_named, network=network))
+        return {name: _read(f"{key}.{name}", block, convert) for name, block in named.items()}
+
+    X, decay = witness.get("X"), witness.get("decay")
     return SetPart(
-        _matrix(part["P"], f"{where}, P"),
-        _blocks(part.get("K", {}), f"{where}, K"),
-        _witness(part["witness"], f"{where}, witness"),
+        _read("P", part["P"], _matrix),
+        blocks("K", part, partial(_matrix, flat_is_column=is_column)),
+        Witness(
+            beta=np.array(_read("beta", witness.get("beta", []), _numbers), dtype=float),
+            decay=None if decay is None else _read("decay", decay, _number),
+            S=blocks("S", witness, _matrix),
+            mu=blocks("mu", witness, _number),
+            X=None if X is None else tuple(_read("X", M, _matrix) for M in values.as_list(X)),
+        ),
     )
 
 
-def _witness(data: object, where: str) -> Witness:
-    witness = _fields(data, where, (), ("beta", "decay", "S", "mu", "X"))
-    shares = _table(witness.get("mu", {}), f"{where}.mu")
-    X = None
-    if "X" in witness:
-        X = tuple(_matrix(entry, f"{where}.X") for entry in _list(witness["X"], f"{where}.X"))
-    return Witness(
-        beta=np.array(_numbers(witness.get("beta", []), f"{where}.beta"), dtype=float),
-        decay=_number(witness["decay"], f"{where}.decay") if "decay" in witness else None,
-        S=_blocks(witness.get("S", {}), f"{where}.S"),
-        mu={name: _number(share, f"{where}.mu.{name}") for name, share in shares.items()},
-        X=X,
-    )
+def _read(key: str, data: object, convert: Callable[[object], T]) -> T:
+    try:  # as `at` does, but this runs for every matrix
+        return convert(data)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
-def _synthesis(data: object, where: str) -> Plain:
-    """Check the entries that `verify` and the report show. Any others are kept as they are."""
-    synthesis = _table(data, where)
-    _numbers(synthesis.get("iterations", []), f"{where}.iterations")
-    for key, kind, words in (("reached", bool, "true or false"), ("notes", str, "text")):
-        for entry in _list(synthesis.get(key, []), f"{where}.{key}"):
-            if not isinstance(entry, kind):
-                raise _unexpected(entry, f"{where}.{key}", words)
-    for history in _list(synthesis.get("history", []), f"{where}.history"):
-        for row in _list(history, f"{where}.history"):
-            if len(_list(row, f"{where}.history")) != 3:
-                raise _unexpected(row, f"{where}.history", "[iteration, size, residual]")
-            _numbers([entry for entry in row if entry is not None], f"{where}.history")
-    return synthesis
+def _table(data: object) -> Plain:
+    if isinstance(data, dict):
+        return dict(data)
+    if values.is_absent(data):
+        return {}
+    raise InputError(f"expected a table of keys and values, found {shown(data)}")
 
 
-def _fields(
-    data: object, where: str, required: Sequence[str], optional: Sequence[str] = ()
-) -> Plain:
+def _fields(data: object, required: Sequence[str], optional: Sequence[str] = ()) -> Plain:
     """A table with known keys, in any letter case."""
-    known = {key.lower(): key for key in (*required, *optional)}
-    fields = {}
-    for written, value in _table(data, where).items():
-        key = known.get(written.strip().lower())
-        if key is None:
-            close = get_close_matches(written.lower(), known, n=1)
-            hint = f"did you mean {known[close[0]]}?" if close else f"use {_words(known.values())}"
-            raise InputError(f"{where}: unknown key {written!r}; {hint}")
-        if key in fields:
-            raise InputError(f"{where}: {key} is given twice")
-        fields[key] = value
-    if missing := [key for key in required if key not in fields]:
-        raise InputError(f"{where}: missing {_words(missing)}")
+    fields, known = _table(data), (*required, *optional)
+    if fields.keys() - known:
+        keys = [values.one_of(key, known, "key") for key in fields]
+        values.require_distinct(keys, "key")
+        fields = dict(zip(keys, fields.values(), strict=True))
+    for key in required:
+        if key not in fields:
+            raise InputError(f"the key {shown(key)} is missing")
     return fields
 
 
-def _words(words: Collection[str]) -> str:
-    return ", ".join(words)
+def _named(data: object, network: Network) -> Plain:
+    """A table of agents. One that the network lacks is the verifier's to refuse."""
+    table = _table(data)
+    if all(key in network.agents for key in table):
+        return table
+    names = [values.name(key) for key in table]
+    values.require_distinct(names, "agent")
+    return dict(zip(names, table.values(), strict=True))
 
 
-def _table(data: object, where: str) -> Plain:
-    if not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
-        raise _unexpected(data, where, "a table of names and values")
-    return dict(data)
-
-
-def _list(data: object, where: str) -> Sequence[Any]:
-    if not isinstance(data, list | tuple):
-        raise _unexpected(data, where, "a list")
-    return data
-
-
-def _choice(data: object, where: str, choices: Sequence[str]) -> str:
-    if not isinstance(data, str) or data.strip().lower() not in choices:
-        raise _unexpected(data, where, " or ".join(choices))
-    return data.strip().lower()
-
-
-def _blocks(data: object, where: str) -> dict[str, Array]:
-    return {name: _matrix(block, f"{where}.{name}") for name, block in _table(data, where).items()}
-
-
-def _matrix(data: object, where: str) -> Array:
-    rows = [_numbers(row, where) for row in _list(data, where)]
-    if len({len(row) for row in rows}) > 1:
-        raise InputError(f"{where}: the rows differ in length")
+def _matrix(data: object, flat_is_column: bool = False) -> Array:
+    items = values.as_list(data)
+    if not any(isinstance(item, list) for item in items):
+        return np.array(_numbers(items), dtype=float).reshape(
+            (-1, 1) if flat_is_column else (1, -1)
+        )
+    rows = [_numbers(item) for item in items]
+    if len(set(map(len, rows))) > 1:
+        raise InputError("the rows differ in length")
     return np.array(rows, dtype=float)
 
 
-def _numbers(data: object, where: str) -> list[float]:
-    return [_number(entry, where) for entry in _list(data, where)]
+def _numbers(data: object) -> list[float]:
+    return [_number(item) for item in (data if isinstance(data, list) else [data])]
 
 
-def _number(data: object, where: str) -> float:
-    if isinstance(data, float) and math.isfinite(data):
-        return data
-    if isinstance(data, int) and not isinstance(data, bool) and abs(data) < 1e300:
-        return float(data)
-    raise _unexpected(data, where, "a finite number")
+def _number(data: object) -> float:
+    """Floats pass untouched, even -0.0: agents compare certificates bit for bit."""
+    return data if type(data) is float and math.isfinite(data) else values.finite(data)
 
 
-def _unexpected(data: object, where: str, expected: str) -> InputError:
-    found = {dict: "a table", list: "a list"}.get(type(data)) or f"{data!r:.40}"
-    return InputError(f"{where}: expected {expected}, not {found}")
+def _history_row(data: object) -> list[float | None]:
+    row = values.as_list(data)
+    if len(row) != 3:
+        raise InputError(f"expected [iteration, size, residual], found {shown(data)}")
+    return [values.whole(row[0]), *(None if item is None else _number(item) for item in row[1:])]

@@ -4,6 +4,8 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.files import StrPath
 from safemesh.network.reading import read_document
 
+_MAX_BYTES = 512 * 2**20  # an agent takes about 1 kB in each set
+
 
 def load_certificate(path: StrPath) -> Certificate:
     """Read a certificate and verify it.
@@ -15,4 +17,4 @@ def load_certificate(path: StrPath) -> Certificate:
     CertificateError
         If it is one, but does not prove what it claims.
     """
-    return Certificate.from_document(read_document(path), source=str(path))
+    return Certificate.from_document(read_document(path, _MAX_BYTES), source=str(path))

@@ -79,7 +79,7 @@ def _least_over_box(base: Array, D: Array, X: Array) -> Array:
     values, vectors = np.linalg.eigh(X)
     turned = vectors.mT @ D[:, 1:]
     # Where X_k is not positive this gives NaN or infinity, unless the parameter has no effect.
-    idle = ~D[:, 1:].any(axis=(2, 3))[..., None, None] & (values[..., None] == 0)
+    idle = ~D[:, 1:].any(axis=(2, 3), keepdims=True) & (values[..., None] == 0)
     scaled = np.where(idle, 0.0, turned / np.sqrt(values)[..., None]).reshape(count, -1, width)
     base[:, :width, :width] -= scaled.mT @ scaled
     base[:, width:, width:] -= X.sum(axis=1)
@@ -125,10 +125,10 @@ def limit_margins(model: AgentModel, shape: Shape, K: Array, near: Frame) -> Arr
 def allotment_margins(own: Frame, blocks: Sequence[Array]) -> Array:
     """The least eigenvalue of -Σ_r S_ri, whitened. The sum is exact before its one rounding."""
     entries = np.reshape([*blocks, *(block.mT for block in blocks)], (2 * len(blocks), -1))
-    total = np.reshape([math.fsum(entry) / 2 for entry in entries.T.tolist()], own.L.shape)
+    total: Array = np.reshape([math.fsum(entry) / 2 for entry in entries.T.tolist()], own.L.shape)
     # A row that is exactly zero asks for nothing: give it a diagonal entry of its state's scale.
     sets, rows = np.nonzero(~total.any(axis=2))
     total[sets, rows, rows] = -1 / (own.L[sets, rows] ** 2).sum(axis=1)
     magnitude = np.abs(own.L.mT) @ np.abs(total) @ np.abs(own.L)
     allowance = ROUNDING * total.shape[1] * norms(magnitude)
-    return least_eigenvalues(symmetric(-own.L.mT @ total @ own.L)) - allowance
+    return np.asarray(least_eigenvalues(symmetric(-own.L.mT @ total @ own.L)) - allowance)

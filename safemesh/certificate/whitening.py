@@ -72,6 +72,6 @@ def norms(stack: Array) -> Array:
 
 def least_eigenvalues(matrices: Array) -> Array:
     """The least eigenvalue of each symmetric matrix, or -inf where forming it overflowed."""
-    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     values = np.linalg.eigvalsh(np.where(finite[..., None, None], matrices, 0.0))
     return np.where(finite, values[..., 0], -np.inf)
