@@ -2,18 +2,22 @@
 
 import hashlib
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from safemesh.errors import InputError
 from safemesh.files import StrPath, write_text
 from safemesh.model import AgentModel, Array, Place, Plain, consecutive_slices
-from safemesh.network import assembly, graph, limits, uncertainty, writing
+from safemesh.network import assembly, blocks, graph, limits, matrices, uncertainty, writing
 from safemesh.network.discretization import discretize
+from safemesh.network.matrices import MatrixOptions
+from safemesh.network.partition import Partition
 from safemesh.network.schema import FORMAT, Discretization, NetworkSpec, Time
 from safemesh.network.tables import require_format
 from safemesh.network.wording import at, require_at_most, shown
@@ -76,6 +80,85 @@ class Network:
                 _document_json=json.dumps(writing.document_of(spec, spec.name or name)),
             )
 
+    @classmethod
+    def from_blocks(
+        cls, agents: Mapping[str, Mapping[str, Any]], *, time: Time, dt: float, **keys: Any
+    ) -> Self:
+        """Build a network from each agent's own numpy blocks.
+
+        Parameters
+        ----------
+        agents
+            For each agent's name, its keys as in a network file: ``A``, ``B``, ``coupling``,
+            ``state_bounds`` and so on. States and inputs default to x1, x2, ... and u1, u2, ...
+        **keys
+            The file's other keys: ``name``, ``discretization``, ``parameters`` and ``links``.
+        """
+        with at("from_blocks"):
+            entries = blocks.agent_entries(agents)
+        return cls.from_document({**keys, "time": time, "dt": dt, "agents": entries}, "from_blocks")
+
+    @classmethod
+    def from_matrices(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        partition: Partition,
+        *,
+        time: Time,
+        dt: float,
+        **options: Unpack[MatrixOptions],
+    ) -> Self:
+        """Split one global model into agents. The graph, and each input's owner, follow from it.
+
+        ::
+
+            dx/dt or x+ = (A + Σ θ_k A_k) x + (B + Σ θ_k B_k) u + (G + Σ θ_k G_k) w
+
+        Parameters
+        ----------
+        A, B
+            Dense or scipy.sparse. Only entries that are exactly zero leave agents uncoupled.
+        partition
+            One entry for each agent, in a list or by name: how many consecutive states it has,
+            or a list of its states, by index from 0 or by name.
+        **options
+            Limits, disturbance, uncertainty and names: see `MatrixOptions`.
+
+        Warns
+        -----
+        UserWarning
+            If the agents' order is not that of A or B. `state_names` and `input_names` give it.
+        """
+        with at("from_matrices"):
+            document = matrices.split(A, B, partition, options)
+        return cls.from_document({**document, "time": time, "dt": dt}, "from_matrices")
+
+    @classmethod
+    def from_state_space(
+        cls,
+        system: Any,
+        partition: Partition,
+        *,
+        dt: float | None = None,
+        disturbances: Sequence[int | str] = (),
+        **options: Unpack[MatrixOptions],
+    ) -> Self:
+        """As `from_matrices`, for a python-control or SciPy StateSpace. C and D play no part.
+
+        Parameters
+        ----------
+        dt
+            The sample time, unless the system is discrete and has its own.
+        disturbances
+            The system's inputs, by index or label, that are disturbances and so make up G.
+        """
+        with at("from_state_space"):
+            time, dt = blocks.time_base(system, dt)
+            A, B, options = blocks.matrices_of(system, disturbances, options)
+            document = matrices.split(A, B, partition, options)
+        return cls.from_document({**document, "time": time, "dt": dt}, "from_state_space")
+
     def to_document(self) -> Plain:
         """The network as strict JSON data with the file's keys. The copy is the caller's."""
         document: Plain = json.loads(self._document_json)
@@ -84,7 +167,10 @@ class Network:
     def save(self, path: StrPath) -> None:
         """Write a network file: JSON if `path` ends in .json, and otherwise TOML."""
         as_text = writing.as_json if Path(path).suffix.lower() == ".json" else writing.as_toml
-        write_text(path, as_text(self.to_document()))
+        text = as_text(self.to_document())
+        with at(f"cannot write {path}"):  # it could not be read again
+            require_at_most(len(text.encode()), limits.FILE_BYTES, "bytes")
+        write_text(path, text)
 
     @cached_property
     def places(self) -> dict[str, Place]:
@@ -111,6 +197,16 @@ class Network:
     def input_slices(self) -> dict[str, slice]:
         """Where each agent's input lies in a flat input."""
         return consecutive_slices({name: len(m.inputs) for name, m in self.agents.items()})
+
+    @cached_property
+    def state_names(self) -> tuple[tuple[str, str], ...]:
+        """The agent and the name of each entry of a flat state."""
+        return tuple((agent, state) for agent, m in self.agents.items() for state in m.states)
+
+    @cached_property
+    def input_names(self) -> tuple[tuple[str, str], ...]:
+        """The agent and the name of each entry of a flat input."""
+        return tuple((agent, input_) for agent, m in self.agents.items() for input_ in m.inputs)
 
     @property
     def operating_state(self) -> Array:

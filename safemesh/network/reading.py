@@ -154,7 +154,7 @@ def _context(text: str, message: str) -> str:
         return "; is the file cut short?"
     line, column = text.split("\n")[int(where[1]) - 1], int(where[2]) - 1
     context = f", near {shown(line[max(0, column - 35) : column + 35].strip())}"
-    if re.search(r"[0-9],[0-9]", line[max(0, column - 3) : column + 2]):
+    if re.search(r"[0-9],[0-9]+\W{0,3}$", line[max(0, column - 30) : column + 2]):
         return f"{context}; {DECIMAL_COMMA}"
     if "overwrite" in message or "twice" in message:
         return f"{context}; a key is given twice"

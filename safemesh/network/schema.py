@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from safemesh.errors import InputError
 from safemesh.network import limits, shapes, values
@@ -96,6 +96,10 @@ def _vertices(value: object) -> list[dict[str, float]]:
     return each(value, lambda vertex: by_name(vertex, values.finite), "vertex")
 
 
+def _blocks(value: object) -> dict[str, Any]:
+    return by_name(value, values.as_list)
+
+
 def _names(value: object) -> list[str]:
     items = values.as_list(value)
     require_at_most(len(items), limits.STATES, "names")
@@ -109,19 +113,19 @@ class AgentSpec(Table):
 
     name: Name
     states: Annotated[list[str], PlainValidator(_names)]
-    inputs: Annotated[list[str], PlainValidator(_names)] = []
+    inputs: Annotated[list[str], PlainValidator(_names)] = Field([])
     A: Any
     B: Any = None
-    coupling: Annotated[dict[str, Any], PlainValidator(lambda v: by_name(v, values.as_list))] = {}
+    coupling: Annotated[dict[str, Any], PlainValidator(_blocks)] = Field({})
     G: Any = None
     disturbance_bounds: Any = None
     operating_state: Any = None
     operating_input: Any = None
     state_bounds: Any = None
     input_bounds: Any = None
-    constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = []
-    input_constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = []
-    parameter_vertices: Annotated[list[dict[str, float]], PlainValidator(_vertices)] = []
+    constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = Field([])
+    input_constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = Field([])
+    parameter_vertices: Annotated[list[dict[str, float]], PlainValidator(_vertices)] = Field([])
 
     @model_validator(mode="after")
     def _shape(self) -> Self:
@@ -218,8 +222,8 @@ class NetworkSpec(Table):
     time: Annotated[Time, choice("continuous", "discrete")]
     dt: Positive
     discretization: Annotated[Discretization, choice("zoh", "euler")] = "zoh"
-    links: Annotated[list[tuple[str, str]], PlainValidator(_links)] = []
-    parameters: Annotated[dict[str, ParameterSpec], PlainValidator(_parameters)] = {}
+    links: Annotated[list[tuple[str, str]], PlainValidator(_links)] = Field([])
+    parameters: Annotated[dict[str, ParameterSpec], PlainValidator(_parameters)] = Field({})
     agents: Any
 
     @model_validator(mode="after")
@@ -255,7 +259,7 @@ def _resolve_coupling(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
 def _resolve_constraints(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
     for index, limit in enumerate(agent.constraints, 1):
         with at(f"constraints: entry {index}: terms"):
-            limit.terms = _by_agent(by_name(limit.terms, values.as_list), sizes)
+            limit.terms = _by_agent(_blocks(limit.terms), sizes)
             for other, row in limit.terms.items():
                 with at(other):
                     limit.terms[other] = shapes.vector(row, sizes[other], "one for each state")

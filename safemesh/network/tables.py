@@ -65,6 +65,11 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, data: object) -> dict[str, object]:
+        return cls.known_keys(data)
+
+    @classmethod
+    def known_keys(cls, data: object) -> dict[str, object]:
+        """The entries that hold something, under the exact names of their keys."""
         data = values.unwrapped(data)
         if not isinstance(data, Mapping):
             raise InputError(f"expected a table of keys and values, found {shown(data)}")

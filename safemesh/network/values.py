@@ -14,7 +14,7 @@ from safemesh.network.expressions import NUMBER
 from safemesh.network.reading import DECIMAL_COMMA, MINUS_SIGNS
 from safemesh.network.wording import require_at_most, shown, unknown
 
-_INVISIBLE = dict.fromkeys("\u200b\u2060\ufeff\u200e\u200f")
+_INVISIBLE = dict.fromkeys("\u200b\u2060\ufeff\u200e\u200f\u202a\u202b\u202c\u202d\u202e")
 _TEXT = str.maketrans({**_INVISIBLE, "\u00a0": " ", "\u202f": " "})
 _FORMULA = str.maketrans({**dict.fromkeys(MINUS_SIGNS, "-"), **dict.fromkeys("×·⋅∗", "*")})
 _NUMBER = re.compile(rf"[-+]? *+(?:{NUMBER}|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
@@ -125,7 +125,7 @@ def as_list(value: object) -> list[object]:
     """A list, where a lone item may stand for a list of one, as MATLAB writes it."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def unwrapped(value: object) -> object:

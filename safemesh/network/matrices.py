@@ -1,0 +1,219 @@
+"""One global model and a partition, as the agents of a network file."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+from numpy.typing import ArrayLike
+
+from safemesh.errors import InputError
+from safemesh.model import Plain
+from safemesh.network import shapes, values
+from safemesh.network.entries import Entries, add_uncertainty, nonzeros
+from safemesh.network.partition import group_inputs, group_states, regrouping
+from safemesh.network.schema import Discretization
+from safemesh.network.wording import at, counted, listed, shown, unknown
+
+Groups = dict[str, list[int]]
+
+
+class MatrixOptions(TypedDict, total=False):
+    """What `Network.from_matrices` takes beside A and B, all in the order of those matrices.
+
+    Attributes
+    ----------
+    state_bounds, input_bounds, disturbance_bounds
+        One [lo, hi] for each, or a single one for all, in absolute units.
+    constraints, input_constraints
+        (H, h) for H x ≤ h, and (O, o) for O u ≤ o, in absolute units.
+    G
+        The disturbance's matrix. A column may act on several agents.
+    uncertainty
+        For each parameter's name, ``{"A": A_k, "B": B_k, "G": G_k, "range": (lo, hi)}``. Any of
+        these may be left out, and the range defaults to (-1, 1).
+    A_radius, B_radius
+        How far each entry may be off, independently of the others.
+    name, discretization, links, operating_state, operating_input
+        As in a network file.
+    """
+
+    state_bounds: ArrayLike
+    input_bounds: ArrayLike
+    constraints: tuple[ArrayLike, ArrayLike]
+    input_constraints: tuple[ArrayLike, ArrayLike]
+    operating_state: ArrayLike
+    operating_input: ArrayLike
+    G: ArrayLike
+    disturbance_bounds: ArrayLike
+    uncertainty: Mapping[str, Mapping[str, ArrayLike]]
+    A_radius: ArrayLike
+    B_radius: ArrayLike
+    state_names: Sequence[str]
+    input_names: Sequence[str]
+    links: Sequence[tuple[str, str]]
+    discretization: Discretization
+    name: str
+
+
+class OrderWarning(UserWarning):
+    """The network's flat vectors are in another order than the matrices that it came from."""
+
+
+def split(A: object, B: object, partition: object, given: Mapping[str, Any]) -> Plain:
+    """The keys of a network file, but for `time` and `dt`."""
+    for key in given.keys() - MatrixOptions.__annotations__:
+        raise unknown("argument", key, MatrixOptions.__annotations__)
+    options = {key: value for key, value in given.items() if not values.is_absent(value)}
+    model = read_model(A, B, options.get("G"))
+    parameters = add_uncertainty(model, options)
+    names = {"state": names_for(options, "state", model["A"].rows)}
+    names["input"] = names_for(options, "input", model["B"].columns)
+    with at("partition"):
+        states = group_states(partition, names["state"])
+    owners = {index: agent for agent, group in states.items() for index in group}
+    inputs = group_inputs(states, _driven(model["B"], owners), names["input"])
+    agents: dict[str, Plain] = {agent: {"name": agent} for agent in states}
+    for what, groups in (("state", states), ("input", inputs)):
+        _add_vectors(agents, what, names[what], groups, options)
+    _add_dynamics(agents, model, states, inputs, owners)
+    _add_disturbances(agents, model["G"], states, owners, options)
+    _add_constraints(agents, states, inputs, options)
+    _warn_of_order("state", names["state"], states)
+    _warn_of_order("input", names["input"], inputs)
+    kept = {key: options.get(key) for key in ("name", "discretization", "links")}
+    return {**kept, "parameters": parameters, "agents": list(agents.values())}
+
+
+def read_model(A: object, B: object, G: object) -> dict[str, Entries]:
+    with at("A"):
+        model = {"A": nonzeros(A)}
+        if (n := model["A"].rows) != model["A"].columns or n == 0:
+            raise InputError(f"expected a square matrix, found {n} x {model['A'].columns}")
+    for key, matrix in (("B", B), ("G", G)):
+        with at(key):
+            model[key] = Entries(n, 0) if values.is_absent(matrix) else nonzeros(matrix, rows=n)
+    return model
+
+
+def names_for(options: Mapping[str, Any], what: str, count: int) -> list[str]:
+    """The names of the states or the inputs, which default to x1, x2, ... and u1, u2, ..."""
+    if (key := f"{what}_names") not in options:
+        return [f"{'x' if what == 'state' else 'u'}{index + 1}" for index in range(count)]
+    with at(key):
+        names = [values.name(name) for name in values.as_list(options[key])]
+        if len(names) != count:
+            raise InputError(f"expected {counted(count, 'name')}, found {len(names)}")
+        values.require_distinct(names, "name")
+    return names
+
+
+def bounds_for(options: Mapping[str, Any], what: str, names: list[str]) -> list[shapes.Interval]:
+    """One interval for each name, where a single one stands for all."""
+    if (key := f"{what}_bounds") not in options:
+        return [(-math.inf, math.inf)] * len(names)
+    with at(key):
+        rows = values.as_list(values.unwrapped(options[key]))
+        if len(rows) == 2 and len(values.as_list(rows[0])) == 1:
+            rows = [[values.unwrapped(end) for end in rows]] * len(names)
+        return shapes.bounds(rows, [shown(name) for name in names], what)
+
+
+def _driven(matrix: Entries, owners: Mapping[int, str]) -> list[list[str]]:
+    """The agents that each column acts on."""
+    driven: list[dict[str, None]] = [{} for _ in range(matrix.columns)]
+    for row, column in sorted(matrix.cells):
+        driven[column][owners[row]] = None
+    return [list(agents) for agents in driven]
+
+
+def _add_vectors(
+    agents: dict[str, Plain], what: str, names: list[str], groups: Groups, options: Plain
+) -> None:
+    if not names:
+        return
+    vectors: dict[str, Sequence[object]] = {f"{what}s": names}
+    vectors[f"{what}_bounds"] = bounds_for(options, what, names)
+    if (key := f"operating_{what}") in options:
+        with at(key):
+            vectors[key] = shapes.vector(options[key], len(names), f"one for each {what}")
+    for agent, group in groups.items():
+        agents[agent] |= {key: [vector[k] for k in group] for key, vector in vectors.items()}
+
+
+def _add_dynamics(
+    agents: dict[str, Plain],
+    model: Mapping[str, Entries],
+    states: Groups,
+    inputs: Groups,
+    owners: Mapping[int, str],
+) -> None:
+    coupled: dict[str, dict[str, None]] = defaultdict(dict)
+    for row, column in sorted(model["A"].cells):
+        coupled[owners[row]][owners[column]] = None
+    for agent, own in states.items():
+        blocks = {each: model["A"].block(own, states[each]) for each in [agent, *coupled[agent]]}
+        agents[agent] |= {"A": blocks.pop(agent), "coupling": blocks}
+        agents[agent]["B"] = model["B"].block(own, inputs[agent])
+
+
+def _add_disturbances(
+    agents: dict[str, Plain], G: Entries, states: Groups, owners: Mapping[int, str], options: Plain
+) -> None:
+    """Each agent takes the worst case of its own copy of a disturbance that it shares."""
+    if ("G" in options) != ("disturbance_bounds" in options):
+        raise InputError("G and disturbance_bounds go together; one of them is missing")
+    bounds = bounds_for(options, "disturbance", [f"w{k + 1}" for k in range(G.columns)])
+    columns: Groups = defaultdict(list)
+    for column, driven in enumerate(_driven(G, owners)):
+        for agent in driven:
+            columns[agent].append(column)
+    for agent, own in columns.items():
+        agents[agent]["G"] = G.block(states[agent], own)
+        agents[agent]["disturbance_bounds"] = [bounds[column] for column in own]
+
+
+def _add_constraints(
+    agents: dict[str, Plain], states: Groups, inputs: Groups, options: Plain
+) -> None:
+    for terms, bound in _rows(options, "constraints", states):
+        limit = {"terms": terms, "max": bound}
+        agents[next(iter(terms))].setdefault("constraints", []).append(limit)
+    for index, (terms, bound) in enumerate(_rows(options, "input_constraints", inputs), 1):
+        if len(terms) > 1:
+            raise InputError(
+                f"input_constraints: row {index} couples the inputs of {listed(terms)}, but must "
+                f"stay within one agent. {regrouping(states, [list(terms)])}"
+            )
+        ((agent, row),) = terms.items()
+        agents[agent].setdefault("input_constraints", []).append({"terms": row, "max": bound})
+
+
+def _rows(options: Plain, key: str, groups: Groups) -> list[tuple[Plain, object]]:
+    """Each row of a polytope (H, h), split among the agents that it involves."""
+    if key not in options:
+        return []
+    owners = {index: agent for agent, group in groups.items() for index in group}
+    with at(key):
+        if len(pair := values.as_list(options[key])) != 2:
+            raise InputError("expected a pair (H, h), which stands for H v <= h")
+        H = nonzeros(pair[0], columns=len(owners))
+        bounds = shapes.vector(pair[1], H.rows, "one for each row of the matrix")
+        rows: list[Plain] = [{} for _ in bounds]
+        for row, agent in dict.fromkeys((row, owners[column]) for row, column in H.cells):
+            rows[row][agent] = H.block([row], groups[agent])[0]
+        if {} in rows:
+            raise InputError(f"row {rows.index({}) + 1}: every term is zero, so it limits nothing")
+    return list(zip(rows, bounds, strict=True))
+
+
+def _warn_of_order(what: str, names: list[str], groups: Groups) -> None:
+    order = [index for group in groups.values() for index in group]
+    if order != sorted(order):
+        warnings.warn(
+            f"flat {what}s follow the agents' order, which is not that of the matrices: "
+            f"{listed(names[index] for index in order)}",
+            OrderWarning,
+            stacklevel=4,
+        )
