@@ -1,0 +1,40 @@
+"""What a filter decides for one agent, and the levels at which it decides."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from safemesh.model import Array
+from safemesh.options import Reason
+
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+ACCEPT_LEVEL = 1 - 2.0**-16
+"""The highest worst next level that passes. The gap to 1 absorbs every rounding error."""
+
+OUTSIDE_LEVEL = 1 + 2.0**-17
+"""Above this a state is outside. Rounding up adds at most 2^-18 over 4,096 agents."""
+
+RANKED_REASONS: tuple[Reason, ...] = (
+    "accepted",
+    "clipped",
+    "blended",
+    "backup",
+    "timeout",
+    "invalid",
+    "outside",
+)
+"""Arrays hold a reason as its index here. A fleet's one word is the highest of its agents'."""
+
+ACCEPTED, CLIPPED, BLENDED, BACKUP, TIMEOUT, INVALID, OUTSIDE = range(len(RANKED_REASONS))
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The input to apply in absolute units, why, and the set that vouches for it, if any does."""
+
+    applied: Array
+    reason: Reason
+    set: int | None

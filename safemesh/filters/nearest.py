@@ -1,0 +1,100 @@
+"""The nearest point of a small convex set, with numpy alone.
+
+Nothing here is trusted: callers test the point that they get.
+"""
+
+import numpy as np
+
+from safemesh.model import Array
+
+_MAX_NEWTON_STEPS = 40
+
+
+def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array] | None:
+    """Minimise ½‖u - target‖² subject to H u ≤ h, by Goldfarb and Idnani's dual active sets.
+
+    Returns the point and each row's multiplier, or None if it finds no point.
+    """
+    lengths = np.maximum(np.sqrt((H * H).sum(axis=1)), 1e-150)
+    H, h = H / lengths[:, None], h / lengths
+    point, multipliers = target, np.zeros(len(h))
+    active: list[int] = []
+    entering = None
+    for _ in range(10 * (len(h) + len(target))):
+        if entering is None:
+            excess = H @ point - h - 1e-14 * np.abs(h)
+            excess[active] = 0
+            entering = int(excess.argmax())
+            if excess[entering] <= 0:
+                return point, multipliers / lengths
+        # Move against the entering row, along the faces that are already active.
+        direction, trade = H[entering], np.zeros(0)
+        to_release, leaving = np.inf, 0
+        if active:
+            trade = np.linalg.lstsq(H[active].T, direction, rcond=None)[0]
+            direction = direction - trade @ H[active]
+            room = np.where(trade > 0, multipliers[active] / np.maximum(trade, 1e-150), np.inf)
+            to_release, leaving = room.min(), int(room.argmin())
+        slope = direction @ direction
+        to_face = (H[entering] @ point - h[entering]) / slope if slope > 1e-26 else np.inf
+        step = min(to_face, to_release)
+        if not np.isfinite(step):
+            return None
+        point = point - step * direction
+        multipliers[active] -= step * trade
+        multipliers[entering] += step
+        if to_face <= to_release:
+            active.append(entering)
+            entering = None
+        else:
+            multipliers[active.pop(leaving)] = 0
+    return None
+
+
+def nearest_in_balls(
+    target: Array, start: Array, a: Array, B: Array, radius: float, H: Array, h: Array
+) -> Array | None:
+    """Minimise ‖u - target‖ subject to ‖a_v + B_v u‖ ≤ radius for each v, and H u ≤ h.
+
+    This is sequential quadratic programming from `start`. Tangents lie outside a convex set, so
+    when they leave no point there is none, and the result is None.
+    """
+    point, multipliers = start, np.zeros(len(a))
+    squares = B.mT @ B
+    for _ in range(_MAX_NEWTON_STEPS):
+        images = a + B @ point
+        norms = np.maximum(np.sqrt((images * images).sum(axis=1)), 1e-9)
+        tangents = (images[:, None] @ B)[:, 0] / norms[:, None]
+        curvatures = squares - tangents[:, :, None] * tangents[:, None]
+        hessian = np.eye(len(point)) + (curvatures.T @ (multipliers / norms))
+        if not np.isfinite(hessian).all():
+            return None
+        eigenvalues, axes = np.linalg.eigh(hessian)
+        axes = axes / np.sqrt(np.maximum(eigenvalues, 1))
+        found = nearest_in_polytope(
+            (target - point) @ axes,
+            np.concatenate([tangents, H]) @ axes,
+            np.concatenate([radius - norms, h - H @ point]),
+        )
+        if found is None:
+            return None
+        step = axes @ found[0]
+        point, multipliers = point + step, np.maximum(found[1][: len(a)], 0)
+        # The error falls with the square of the step.
+        if np.abs(B @ step).max() < 1e-5:
+            break
+    return point
+
+
+def interval_in_balls(a: Array, b: Array, radius: Array | float) -> tuple[Array, Array]:
+    """The ends of the interval of scalars u with ‖a_v + b_v u‖ ≤ radius for each v.
+
+    Axis 1 runs over v and axis 2 along the vectors. If there is no such u the ends are reversed
+    or NaN.
+    """
+    steepness = np.add.reduce(b * b, axis=2, keepdims=True) + 1e-300
+    middle = np.add.reduce(a * b, axis=2, keepdims=True) / steepness
+    closest = a - b * middle
+    room = radius * radius - np.add.reduce(closest * closest, axis=2, keepdims=True)
+    half = np.sqrt(room / steepness)
+    return -np.minimum.reduce(half + middle, axis=1), np.minimum.reduce(half - middle, axis=1)
