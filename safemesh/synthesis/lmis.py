@@ -1,4 +1,4 @@
-"""One agent's matrix inequalities: the one copy, for central synthesis, ADMM and the implicit filter.
+"""One agent's matrix inequalities: the one copy, for every method of synthesis.
 
 With D(δ) = (A(δ) E_N + B(δ) Y, G(δ)) and the caller's blocks M_j, invariance is ::
 
@@ -24,13 +24,14 @@ from safemesh.synthesis.scaling import Scaled, invert_frame
 Gain = Literal["full", "own"] | Array
 """A free gain on x_N, a free gain on the agent's own state, or a fixed one in the file's units."""
 
+_ROUNDING = 5e-13
 LEAST_MARGIN = 1e-9
 """However slow the plant, a margin must stand clear of the verifier's allowance for rounding."""
 
 
 def margin_per_step(scaled: Scaled, margin: float) -> float:
     """The share of the level that a relative `margin` stands for on this agent."""
-    return max(margin * scaled.rate, LEAST_MARGIN)
+    return max(margin * scaled.rate, LEAST_MARGIN, _ROUNDING * scaled.condition)
 
 
 def drivers(model: AgentModel, gain: Gain) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from safemesh.model import AgentModel, Array, Limits
 
-CAP = 1000.0
+CAP = 1e4
 """A state with no bound of its own is held within this many times its first scale."""
 
 
@@ -27,6 +27,9 @@ class Scaled:
         The limits |H z_N| ≤ 1 and |O v| ≤ 1 on a symmetric set, without rows that repeat.
     rate
         About how far z moves in a step, at most 1. Margins, S, β and 1 - λ are of this order.
+    condition
+        The worst condition number among the frames' ellipsoids, once each diagonal is made 1.
+        Rounding in the file's units grows with it.
     """
 
     model: AgentModel
@@ -38,6 +41,7 @@ class Scaled:
     H: Array
     O: Array  # noqa: E741
     rate: float
+    condition: float
 
     def gain_in_frame(self, F: Array) -> Array:
         """An own-state gain in the file's units, as a map from z to v."""
@@ -72,6 +76,7 @@ def rescale(model: AgentModel, frames: Mapping[str, Array]) -> Scaled:
         H=_symmetric_rows(model.state_limits) @ T_N,
         O=_symmetric_rows(model.input_limits) * input_scale,
         rate=rate,
+        condition=float(np.linalg.cond(T_N / np.linalg.norm(T_N, axis=1, keepdims=True))) ** 2,
     )
 
 

@@ -71,6 +71,8 @@ class _Search:
                 parts = joint.parts(solution.x, decay)
                 if parts and not check_set(models, "union", parts):
                     return Largest(parts, frames, self.margin, len(self.statuses))
+                if 0.5 < values.min() and values.max() < 2:
+                    self.margin = min(10 * self.margin, 1e-2)
         self._give_up()
 
     def move_shares(self, start: Largest) -> Largest:
@@ -95,16 +97,16 @@ class _Search:
             over = excess.number(x)
             budgets = {key: step.moved(x) for key, step in steps.items()}
             if over > self.margin:
-                if over > 0.9 * last_excess:
+                if over > 0.97 * last_excess:
                     stalls, penalty = stalls + 1, min(penalty * 4, 1e4)
                     if stalls > 8:
                         self._give_up()
+                last_excess = min(last_excess, over)
             elif abs(growth) < 2e-3:
                 parts = self._parts(joint, budgets, x)
                 if parts and not check_set(self.models, self.options.shape, parts):
                     return Largest(parts, frames, self.margin, len(self.statuses))
                 budgets = {key: budget.tightened() for key, budget in budgets.items()}
-            last_excess = over
         self._give_up()
 
     def _linearise(self, joint: Joint, budgets: dict[str, Budget]) -> dict[str, Linearised]:

@@ -41,6 +41,8 @@ class Budget:
     unit: float
     limits: Array
     moves: Array
+    needed: float = 0.0
+    overdraft: float = 0.0
 
     @classmethod
     def starting_at(cls, values: Array, unit: float) -> Self:
@@ -97,7 +99,9 @@ class Linearised:
         """Add the budget itself."""
         budget = self._budget
         self._beta = total(beta.sum() for beta in betas)
-        left = 1 - budget.values.sum() - self._change.sum() - self._beta
+        own = budget.values[0] + self._change.entry(0)
+        self._needed = budget.values.sum() + self._change.sum() - own + self._beta
+        left = 1 - own - self._needed + budget.overdraft * (self._needed - budget.needed)
         self._problem.nonnegative(left / budget.unit + self._overdraft - margin)
 
     def moved(self, x: Array) -> Budget:
@@ -106,6 +110,15 @@ class Linearised:
         values = np.maximum(budget.values + self._change.value(x)[:, 0], 1e-6 * budget.unit)
         turned, pressing = moves * budget.moves < -0.01, moves * budget.moves > 0.8
         limits = budget.limits * np.where(turned, 0.5, np.where(pressing, 1.5, 1.0))
-        needed = values[1:].sum() + self._beta.number(x)
+        if self.excess.number(x) > 1e-3:
+            limits = np.maximum(limits, 0.15)
+        needed = self._needed.number(x)
         unit = np.clip(max(needed, abs(1 - values[0])), budget.unit / 3, budget.unit * 3)
-        return Budget(values, float(unit), np.minimum(limits, _WIDEST), moves)
+        return Budget(
+            values,
+            float(unit),
+            np.minimum(limits, _WIDEST),
+            moves,
+            needed,
+            min(self._overdraft.number(x), 0.9),
+        )
