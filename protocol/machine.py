@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
+from safemesh.errors import SafemeshError, SynthesisError
 from safemesh.protocol.messages import Message
 
 Phase = Literal["synthesis", "waiting", "run", "done"]
@@ -38,6 +39,16 @@ class Work:
 
 
 Effect = Send | Record | Work
+
+
+def finish_record(process: str, error: SafemeshError | None) -> Record:
+    """The record with which `process` ends its work, well or with `error`."""
+    if error is None:
+        return Record("finish", {"ok": True, "cause": None, "exit_status": 0})
+    data = {"ok": False, "cause": f"{process}: {error}", "exit_status": error.exit_status}
+    if isinstance(error, SynthesisError):  # the whole fleet's finding, not this process's
+        data |= {"cause": str(error), "outcome": error.outcome, "agents": list(error.agents)}
+    return Record("finish", data)
 
 
 class Machine(Protocol):

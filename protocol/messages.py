@@ -35,14 +35,14 @@ class Need:
 
 @dataclass(frozen=True, slots=True)
 class Alive:
-    """The answer to a probe that came too early."""
+    """A sign of life, in answer to a probe, a tick or a hello that came too early."""
 
 
 @dataclass(frozen=True, slots=True)
 class Hello:
     """Agent to plant: this incarnation is up, and holds the share with this digest.
 
-    `share` is that share as JSON, for a plant that has still to assemble the certificate.
+    `share` holds the sets that it found, as JSON, for a plant that has no certificate yet.
     """
 
     incarnation: int

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from safemesh.errors import SynthesisError as SynthesisError
     from safemesh.filters.safety_filter import SafetyFilter as SafetyFilter
     from safemesh.network.file import load_network as load_network
+    from safemesh.network.generators import mass_spring as mass_spring
     from safemesh.network.network import Network as Network
     from safemesh.synthesis.central import synthesize as synthesize
 
@@ -29,6 +30,7 @@ _HOMES = {
     "SynthesisError": "errors",
     "load_certificate": "certificate.file",
     "load_network": "network.file",
+    "mass_spring": "network.generators",
     "synthesize": "synthesis.central",
 }
 

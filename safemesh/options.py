@@ -26,6 +26,7 @@ Reason = Literal[
 ]
 
 REASONS: tuple[Reason, ...] = get_args(Reason)
+BUILT_IN_LEARNERS = ("random", "push")
 SIMULATED_PLANTS = ("random", "nominal", "worst", "exact")
 MAX_SETS = 200
 PATIENCE_S = 60.0

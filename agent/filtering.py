@@ -1,0 +1,227 @@
+"""An agent's online phase, the paper's Algorithm 1: one attempt at a step for each tick.
+
+An attempt exchanges states, asks the learner, and lets the guard choose. In real time each stage
+has a deadline, and an attempt that misses the last one applies the agent's own-state backup.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from safemesh.agent.brief import Brief
+from safemesh.agent.consultation import Answer, Consultation
+from safemesh.agent.guards import make_guard
+from safemesh.certificate.parts import Share
+from safemesh.filters.backup import own_state_backup
+from safemesh.filters.choice import Choice
+from safemesh.learning import Learner
+from safemesh.model import Array
+from safemesh.options import BUILT_IN_LEARNERS, RunOptions
+from safemesh.protocol.conversation import Conversation, Dialogue, Pacing, Talk
+from safemesh.protocol.machine import Effect, Record, Send, Work
+from safemesh.protocol.mailbox import Mailbox
+from safemesh.protocol.messages import PLANT, Alive, Command, Data, Need, Tick
+
+# Deadlines, as shares of the time from a tick to the watchdog. The rest is left for the two trips
+# between plant and agent.
+_GIVE_UP = 0.8
+_STATES_DUE_ALONE = 0.4  # for a guard that can do without them
+_LEARNER_DUE_ALONE = 0.7
+_LEARNER_DUE = 0.5  # leaves time for consensus
+_LEARNER_AT_LEAST = 0.1
+
+_MAX_PROBLEMS_LOGGED = 5
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """Exactly one of `exchange`, `awaits_learner`, `verdict` and `command` is set."""
+
+    tick: Tick
+    began_at_s: float
+    due_at_s: float
+    neighbours: Mapping[str, Array] = field(default_factory=dict)
+    exchange: Conversation[None] | None = None
+    awaits_learner: bool = False
+    verdict: Conversation[Choice] | None = None
+    command: Command | None = None
+
+
+class Filtering:
+    """Takes ticks that are meant for this incarnation, and answers each with a command."""
+
+    def __init__(
+        self,
+        brief: Brief,
+        run: RunOptions,
+        share: Share | None,
+        learner: Learner,
+        counters: Counter[str],
+    ) -> None:
+        self.step = 0
+        self._brief = brief
+        self._run = run
+        self._share = share
+        self._counters = counters
+        self._guard = make_guard(brief, run, share)
+        self._mailbox = Mailbox(counters)
+        self._consultation = Consultation(brief.model, learner)
+        self._window_s = math.inf if run.period_s is None else run.period_s * run.deadline
+        self._pacing = (
+            Pacing.lock_step(brief.place.fleet_size, brief.patience_s)
+            if run.period_s is None
+            else Pacing.real_time(self._window_s)
+        )
+        self._state_sizes = {
+            name: len(brief.model.operating_states[name]) for name in brief.model.neighbours
+        }
+        self._attempt: _Attempt | None = None
+        self._answer = Answer(-1, None)
+        self._asked_step: int | None = None  # of the job that is out
+        self._problems: set[str] = set()
+        self._messages = 0
+
+    @property
+    def wake_at_s(self) -> float:
+        attempt = self._attempt
+        if attempt is None:
+            return math.inf
+        conversation = attempt.exchange or attempt.verdict
+        return min(attempt.due_at_s, conversation.wake_at_s) if conversation else attempt.due_at_s
+
+    def on_tick(self, tick: Tick, now_s: float) -> list[Effect]:
+        attempt = self._attempt
+        if attempt is not None and tick.conversation == attempt.tick.conversation:
+            # The plant has not heard from us yet.
+            return [Send(PLANT, attempt.command or Alive())]
+        if tick.conversation <= self._mailbox.conversation:
+            self._counters["stale"] += 1
+            return []
+        if tick.step != self.step:
+            self._consultation.conclude(tick, self._proposal())
+        self.step = tick.step
+        self._mailbox.open(tick.conversation)
+        if tick.step >= self._run.steps:
+            self._attempt = None
+            return []
+        due = _GIVE_UP if self._guard.needs_every_neighbour else _STATES_DUE_ALONE
+        self._attempt = _Attempt(tick, now_s, now_s + due * self._window_s)
+        self._attempt.exchange = Conversation(self._swap_states(tick), self._mailbox, self._pacing)
+        return self.advance(now_s)
+
+    def last_lesson(self) -> Work | None:
+        """The job that hands the learner its last transition, unless it is still busy."""
+        if self._asked_step is not None:
+            return None
+        return Work(self._consultation.tell, lambda problem, _: self._log(problem))
+
+    def receive(self, sender: str, message: Data | Need | Alive, now_s: float) -> list[Effect]:
+        answers = self._mailbox.receive(sender, message, now_s)
+        self._messages += len(answers)
+        return answers + self.advance(now_s)
+
+    def advance(self, now_s: float) -> list[Effect]:
+        """Take the attempt as far as messages and the clock allow."""
+        attempt = self._attempt
+        effects: list[Effect] = []
+        if attempt is None:
+            return effects
+        if attempt.exchange is not None:
+            effects += self._count(attempt.exchange.advance(now_s))
+            is_late = now_s >= attempt.due_at_s
+            if attempt.exchange.is_over or (is_late and not self._guard.needs_every_neighbour):
+                attempt.neighbours, attempt.exchange = attempt.exchange.heard, None
+                effects += self._ask_learner(attempt, now_s)
+        if attempt.awaits_learner:
+            if self._answer.step != self.step and now_s >= attempt.due_at_s:
+                self._counters["late learner"] += 1
+                self._answer = Answer(self.step, None)
+                effects += self._log("the learner did not answer in time")
+            if self._answer.step == self.step:
+                self._start_verdict(attempt)
+        if attempt.verdict is not None:
+            effects += self._count(attempt.verdict.advance(now_s))
+            if attempt.verdict.is_over:
+                effects.append(self._command(attempt, attempt.verdict.result))
+        if now_s >= attempt.due_at_s:
+            effects.append(self._command(attempt, self._fall_back(attempt.tick)))
+        return effects
+
+    def _swap_states(self, tick: Tick) -> Dialogue[None]:
+        yield Talk(dict.fromkeys(self._state_sizes, tick.state), self._state_sizes)
+
+    def _ask_learner(self, attempt: _Attempt, now_s: float) -> list[Effect]:
+        attempt.awaits_learner = True
+        attempt.due_at_s = self._learner_due_at_s(attempt, now_s)
+        if self.step in (self._answer.step, self._asked_step):
+            return []  # the plant issued the step again; the learner is asked only once
+        observation = self._consultation.observe(attempt.tick, attempt.neighbours)
+        if self._run.learner in BUILT_IN_LEARNERS:
+            self._answer = self._consultation.ask(observation)
+            return self._log(self._answer.problem)
+        if self._asked_step is not None:
+            attempt.due_at_s = now_s  # still busy with an earlier step
+            return []
+        self._asked_step = self.step
+        return [Work(partial(self._consultation.ask, observation), self._on_answer)]
+
+    def _learner_due_at_s(self, attempt: _Attempt, now_s: float) -> float:
+        if self._run.period_s is None:
+            return now_s + self._brief.patience_s
+        due = _LEARNER_DUE if self._guard.needs_every_neighbour else _LEARNER_DUE_ALONE
+        due_at_s = max(
+            attempt.began_at_s + due * self._window_s, now_s + _LEARNER_AT_LEAST * self._window_s
+        )
+        return min(due_at_s, attempt.began_at_s + _GIVE_UP * self._window_s)
+
+    def _on_answer(self, answer: Answer, now_s: float) -> list[Effect]:
+        self._asked_step = None
+        # Once a step has gone on without the learner, its answer must not enter that step.
+        if answer.step == self.step and self._answer.step != self.step:
+            self._answer = answer
+        return self._log(answer.problem)
+
+    def _proposal(self) -> Array | None:
+        return self._answer.proposal if self._answer.step == self.step else None
+
+    def _start_verdict(self, attempt: _Attempt) -> None:
+        attempt.awaits_learner = False
+        attempt.due_at_s = attempt.began_at_s + _GIVE_UP * self._window_s
+        dialogue = self._guard.choose(attempt.tick, attempt.neighbours, self._proposal())
+        solves = self._run.filter == "implicit"
+        attempt.verdict = Conversation(dialogue, self._mailbox, self._pacing, pauses=solves)
+
+    def _fall_back(self, tick: Tick) -> Choice:
+        self._counters["deadline misses"] += 1
+        model = self._brief.model
+        if self._share is None or self._run.filter == "none":
+            return Choice(model.operating_input, "timeout", None)
+        return Choice(own_state_backup(model, self._share, tick.state), "timeout", None)
+
+    def _command(self, attempt: _Attempt, choice: Choice) -> Send:
+        attempt.exchange = attempt.verdict = None
+        attempt.awaits_learner, attempt.due_at_s = False, math.inf
+        attempt.command = Command(
+            attempt.tick.conversation,
+            choice.applied,
+            self._proposal(),
+            choice.reason,
+            -1 if choice.set is None else choice.set,
+            self._messages,
+        )
+        self._messages = 0
+        return Send(PLANT, attempt.command)
+
+    def _count(self, sends: list[Effect]) -> list[Effect]:
+        self._messages += len(sends)
+        return sends
+
+    def _log(self, problem: str | None) -> list[Effect]:
+        if not problem or problem in self._problems or len(self._problems) >= _MAX_PROBLEMS_LOGGED:
+            return []
+        self._problems.add(problem)
+        agent = self._brief.model.name
+        event = {"step": self.step, "agent": agent, "kind": "learner", "text": problem}
+        return [Record("event", event)]

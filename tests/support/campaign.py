@@ -1,0 +1,210 @@
+"""The fault campaign: random plants under random faults in the simulator. `make faults` runs it.
+
+Each trial has a stormy phase and then a healed one, since a filter that always applied the backup
+would pass every test of safety. The checks here use the certificate's matrices and nothing else of
+safemesh, so that they stand apart from the audit and the filters.
+"""
+
+import argparse
+import random
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+import safemesh
+from safemesh.protocol.faults import Fault
+from support import simulated
+from support.random_networks import random_network
+
+PERIOD_S = 0.2
+SCHEDULES_A_PLANT = 8
+HEALED_STEPS = 40
+
+
+class CampaignFailure(AssertionError):
+    pass
+
+
+@dataclass
+class Trial:
+    seed: int
+    certificate: safemesh.Certificate
+    options: dict
+    faults: list
+
+
+@cache
+def _certificate(plant_seed, shape, links):
+    try:
+        network = random_network(plant_seed)
+        return safemesh.synthesize(network, sets=3, shape=shape, links=links, seed=plant_seed)
+    except safemesh.SynthesisError:
+        return None
+
+
+def draw_trial(seed, steps):
+    """The trial with this seed, or None if its plant has no certificate of the kind drawn."""
+    chance = random.Random(seed)
+    kind = chance.choices(["lossy", "product", "reliable"], [5, 2, 1])[0]
+    shape, links = ("product", "lossy") if kind == "product" else ("union", kind)
+    certificate = _certificate(seed // SCHEDULES_A_PLANT, shape, links)
+    if certificate is None:
+        return None
+    is_real_time = kind != "reliable"
+    is_iterative = kind != "product" and chance.random() < 0.04  # dear: 20 times the messages
+    options = {
+        "steps": steps,
+        "seed": seed,
+        "filter": "local" if kind == "product" else "explicit",
+        "intervention": "switch" if kind == "product" else chance.choice(["switch", "blend"]),
+        "consensus": "iterative" if is_iterative else "exact",
+        "learner": chance.choice(["push", "push", "support.campaign:Restless"]),
+        "period_s": (PERIOD_S * (10 if is_iterative else 1)) if is_real_time else None,
+    }
+    faults = [
+        _draw_fault(chance, certificate.network, steps - HEALED_STEPS, is_real_time)
+        for _ in range(chance.randint(2, 8))
+    ]
+    return Trial(seed, certificate, options, faults)
+
+
+class Restless:
+    """Pushes at full input, but differently after a restart: the case that sitting out is for."""
+
+    instances = 0
+
+    def __init__(self, setup):
+        Restless.instances += 1
+        self._random = np.random.default_rng([setup.seed, Restless.instances])
+        self._bounds = np.clip(np.c_[setup.input_low, setup.input_high], -1e3, 1e3)
+        self._side = np.zeros(len(self._bounds), dtype=int)
+
+    def propose(self, observation):
+        self._side ^= self._random.random(len(self._side)) < 0.15
+        if self._random.random() < 0.02:
+            raise RuntimeError("no idea")
+        return self._bounds[np.arange(len(self._side)), self._side]
+
+
+def _draw_fault(chance, network, healed_from, is_real_time):
+    agents = list(network.agents)
+    start = chance.randrange(healed_from - 1)
+    fault = {"from_step": start, "to_step": chance.randint(start + 1, healed_from)}
+    kind = chance.choice(["drop", "drop", "delay", "duplicate", "corrupt", "cut", "kill", "pause"])
+    if kind in ("kill", "pause"):
+        fault["process"] = chance.choice(agents)
+    else:
+        links = [None, (chance.choice(agents), "plant"), *chance.choices(network.edges or [None])]
+        link = chance.choice(links)
+        fault["link"] = link and tuple(chance.sample(link, 2))
+        fault["one_way"] = link is not None and chance.random() < 0.5
+    if kind in ("cut", "kill", "pause"):
+        # Short ones too: an agent that is back within the step is the hard case.
+        if not is_real_time or chance.random() < 0.5:
+            fault["for_seconds"] = chance.choice([0.002, 0.02, 0.5, 2.0])
+        fault["to_step"] = min(fault["to_step"], start + 30)
+    else:
+        fault["probability"] = chance.uniform(0.05, 0.9 if is_real_time else 0.3)
+        fault["seconds"] = chance.choice([0.01, 0.1, 0.5]) if kind == "delay" else 0.0
+    return Fault(kind, **fault)
+
+
+def levels(certificate, states):
+    """Each state's level in the set that holds it best."""
+    network = certificate.network
+    deviations = states - network.operating_state
+    terms = np.array(
+        [
+            [
+                np.einsum("ki,ij,kj->k", deviations[:, block], parts[a].P, deviations[:, block])
+                for a, block in network.state_slices.items()
+            ]
+            for parts in certificate.sets
+        ]
+    )
+    return (terms.max(axis=1) if certificate.shape == "product" else terms.sum(axis=1)).min(axis=0)
+
+
+def _breaks_a_limit(network, states, applied):
+    deviations, inputs = states - network.operating_state, applied - network.operating_input
+    for name, model in network.agents.items():
+        x_N = np.hstack([deviations[:, network.state_slices[j]] for j in model.blocks])
+        u = inputs[:, network.input_slices[name]]
+        for limits, values in ((model.state_limits, x_N), (model.input_limits, u)):
+            if not (values @ limits.H.T <= limits.h).all():
+                return True
+    return False
+
+
+def check_trial(trial):
+    """Run it, raise CampaignFailure if anything is wrong, and return its counts."""
+
+    def require(condition, problem):
+        if not condition:
+            raise CampaignFailure(f"seed {trial.seed}: {problem}")
+
+    Restless.instances = 0
+    outcome = simulated.run(trial.certificate, trial.faults, patience_s=60, **trial.options)
+    require(outcome.failure is None, outcome.failure)
+    network, states, reasons = trial.certificate.network, outcome.states, outcome.column("reasons")
+    require(len(reasons) == trial.options["steps"], "the trace has a hole")
+    level = levels(trial.certificate, states)
+    require((level <= 1).all(), f"left the set at step {np.argmax(~(level <= 1))}")
+    applied = np.array(outcome.column("applied"))
+    require(not _breaks_a_limit(network, states, applied), "a limit was broken")
+    alarms = [event for event in outcome.events if event["kind"] not in ("joined", "learner")]
+    require(not alarms and not outcome.reasons["outside"], f"a false alarm: {alarms[:1]}")
+    # Two periods beyond the longest delay, nothing of the storm may be left.
+    healed = Counter(reason for step in reasons[-HEALED_STEPS + 6 :] for reason in step)
+    require(not healed["timeout"] and not healed["watchdog"], f"no recovery: {dict(healed)}")
+    passed = sum(healed[reason] for reason in simulated.PASSED)
+    return outcome.reasons + Counter(trials=1, recovered=int(passed > 0), healed_passes=passed)
+
+
+def run_seeds(seeds, steps):
+    counts = Counter()
+    for seed in seeds:
+        trial = draw_trial(seed, steps)
+        if trial is None:
+            counts["no certificate"] += 1
+        else:
+            counts += check_trial(trial)
+            counts["agent-steps"] += steps * len(trial.certificate.network.agents)
+    return counts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--agent-steps", type=int, default=1_000_000)
+    parser.add_argument("--steps", type=int, default=300, help="of each trial")
+    parser.add_argument("--seed", type=int, help="replay this one trial")
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    counts, began_s, plant = Counter(), time.monotonic(), 0
+    try:
+        if arguments.seed is not None:
+            print(dict(run_seeds([arguments.seed], arguments.steps)))
+            return
+        with ProcessPoolExecutor(arguments.workers) as pool:
+            while counts["agent-steps"] < arguments.agent_steps:
+                plants, plant = range(plant, plant + 8), plant + 8
+                seeds = [range(p * SCHEDULES_A_PLANT, (p + 1) * SCHEDULES_A_PLANT) for p in plants]
+                counts = sum(pool.map(run_seeds, seeds, [arguments.steps] * len(seeds)), counts)
+                print(
+                    f"{counts['agent-steps']:>9,} agent-steps, {time.monotonic() - began_s:.0f} s"
+                )
+    except CampaignFailure as failure:
+        sys.exit(f"{failure}\nReplay: PYTHONPATH=tests python -m support.campaign --seed SEED")
+    print(f"No limit broken and no exit from a set, on {plant} plants: {dict(counts)}")
+
+
+if __name__ == "__main__":
+    # Under its own name, so that the learner above is the one that the agents import.
+    from support import campaign
+
+    campaign.main()
