@@ -1,4 +1,4 @@
-"""The messages that no state machine sees: the coordinator's, and a hosted learner's."""
+"""The messages that no state machine sees: the coordinator's, and a hosted fleet's."""
 
 from dataclasses import dataclass
 
@@ -42,4 +42,11 @@ class Proposal:
     values: Vector | None
 
 
-Control = Status | Chunk | Ack | Stop | Proposal
+@dataclass(frozen=True, slots=True)
+class Reset:
+    """From such a plant: its state has jumped, so start afresh as this incarnation."""
+
+    incarnation: int
+
+
+Control = Status | Chunk | Ack | Stop | Proposal | Reset

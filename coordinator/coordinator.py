@@ -1,0 +1,169 @@
+"""The coordinator mirrors journals, shows the status, and ends the job. It decides no input."""
+
+import json
+import logging
+import math
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from safemesh.coordinator.status import SILENT_AFTER_S, Snapshot, fleet_status, process_status
+from safemesh.errors import InputError
+from safemesh.files import write_text
+from safemesh.protocol.control import Chunk, Control, Status, Stop
+from safemesh.protocol.journal import Mirror
+from safemesh.protocol.links import Links
+from safemesh.protocol.messages import PLANT, Message
+from safemesh.protocol.report import Report
+from safemesh.protocol.service import Service
+
+Finishes = dict[str, dict[str, Any]]
+"""Each process's "finish" record, in the order in which they were heard."""
+
+_OTHER_FAILURES_S = 1.0  # agents that give up together each name their own suspects
+_LAST_RECORDS_S = 1.0  # after SIGTERM, which the others may have had too
+_PUBLISH_EVERY_S = 0.45
+_LOG_EVERY_S = 5.0
+
+_log = logging.getLogger(__name__)
+
+
+def read_ending(path: Path) -> Finishes | None:
+    """How the job ended, if a coordinator has decided that it is over."""
+    with suppress(FileNotFoundError):
+        finishes: Finishes = json.loads(path.read_bytes())
+        return finishes
+    return None
+
+
+def first_failure(finishes: Finishes) -> dict[str, Any] | None:
+    return next((finish for finish in finishes.values() if not finish["ok"]), None)
+
+
+class Coordinator(Service):
+    """`run` returns when the fleet has left, or on SIGTERM. All that must last is on disk.
+
+    Attributes
+    ----------
+    ending
+        None until the job is over.
+    """
+
+    def __init__(
+        self,
+        links: Links,
+        mirrors: Mapping[str, Mirror],
+        ending_file: Path,
+        health_file: Path,
+        status_file: Path | None,
+        patience_s: float,
+    ) -> None:
+        super().__init__(links, health_file)
+        self.ending = read_ending(ending_file)
+        self.snapshot: Snapshot = fleet_status("running", None, {})
+        self._mirrors = mirrors
+        self._ending_file = ending_file
+        self._status_file = status_file
+        self._patience_s = max(patience_s, 2 * SILENT_AFTER_S)
+        self._reports: dict[str, Report] = {}
+        self._finishes: Finishes = {}
+        self._link_states: dict[str, str] = {}
+        self._heard_at_s = dict.fromkeys(links.peers, monotonic())
+        self._stop_by_s = self._leave_by_s = math.inf
+        self._publish_at_s = self._log_at_s = -math.inf
+        self._is_signalled = False
+
+    def _begin(self) -> None:
+        if self.ending is not None:  # an earlier incarnation died while it ended the job
+            self._leave_by_s = monotonic() + self._patience_s
+
+    def _deliver(self, sender: str, message: Message | Control) -> None:
+        self._heard_at_s[sender] = monotonic()
+        if isinstance(message, Chunk):
+            self._links.send(sender, self._mirrors[sender].store(message))
+        elif isinstance(message, Status) and (report := Report.from_message(message)):
+            self._reports[sender] = report
+            if report.finish is None:
+                self._finishes.pop(sender, None)  # it has restarted
+            else:
+                self._finishes[sender] = report.finish
+            if report.finish is not None or report.phase == "left":
+                self._advance()
+        else:
+            self._links.dropped["malformed"] += 1
+
+    def _keep_house(self, link_states: dict[str, str]) -> None:
+        self._link_states = link_states
+        if self.ending is not None:
+            self._send_stops()
+        self._advance()
+        if monotonic() >= self._publish_at_s:
+            self._publish("running")
+
+    def _on_signal(self) -> None:
+        self._is_signalled = True
+        self._leave_by_s = min(self._leave_by_s, monotonic() + _LAST_RECORDS_S)
+
+    def _advance(self) -> None:
+        now_s = monotonic()
+        if self.ending is None and self._is_job_over(now_s):
+            write_text(self._ending_file, json.dumps(self._finishes))
+            self.ending = dict(self._finishes)
+            self._leave_by_s = min(self._leave_by_s, now_s + self._patience_s)
+            self._send_stops()
+        is_leaving = self.ending is not None or self._is_signalled
+        if is_leaving and (now_s >= self._leave_by_s or not self._present(now_s)):
+            self._end()
+
+    def _is_job_over(self, now_s: float) -> bool:
+        if first_failure(self._finishes) is not None:
+            self._stop_by_s = min(self._stop_by_s, now_s + _OTHER_FAILURES_S)
+        elif PLANT in self._finishes:  # the agents' learners may still be at their last lesson
+            self._stop_by_s = min(self._stop_by_s, now_s + self._patience_s)
+        else:
+            return len(self._finishes) == len(self._links.peers)
+        return now_s >= self._stop_by_s or self._finishes.keys() >= set(self._present(now_s))
+
+    def _present(self, now_s: float) -> list[str]:
+        """The processes worth waiting for. The plant always is, if it holds a whole trace."""
+        has_trace = self._finishes.get(PLANT, {}).get("ok")
+        return [
+            name
+            for name, heard_at_s in self._heard_at_s.items()
+            if (name not in self._reports or self._reports[name].phase != "left")
+            and (now_s - heard_at_s < SILENT_AFTER_S or (name == PLANT and has_trace))
+        ]
+
+    def _send_stops(self) -> None:
+        for name in self._links.peers:
+            self._links.send(name, Stop())
+
+    def _end(self) -> None:
+        if self.ending is None:
+            self._publish("stopped")
+        else:
+            failure = first_failure(self.ending)
+            self._publish("failed" if failure else "finished", failure and failure["cause"])
+        super()._end()
+
+    def _publish(self, state: str, cause: Any = None) -> None:
+        now_s = monotonic()
+        self._publish_at_s = now_s + _PUBLISH_EVERY_S
+        processes = {
+            name: process_status(
+                self._reports.get(name), now_s - heard_at_s, self._link_states.get(name, "down")
+            )
+            for name, heard_at_s in self._heard_at_s.items()
+        }
+        self.snapshot = fleet_status(state, cause, processes)
+        if self._status_file is not None:
+            with suppress(InputError):  # the journals matter more
+                write_text(self._status_file, json.dumps(self.snapshot))
+        if now_s >= self._log_at_s and state == "running":
+            self._log_at_s = now_s + _LOG_EVERY_S
+            phases = Counter(entry["phase"] for entry in processes.values())
+            counts = ", ".join(f"{count} {phase}" for phase, count in phases.items())
+            _log.info("step %d; processes: %s", max(e["step"] for e in processes.values()), counts)
