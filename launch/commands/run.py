@@ -1,0 +1,112 @@
+"""`safemesh run`."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from safemesh.errors import InputError
+from safemesh.launch.commands import flags
+from safemesh.launch.terminal import say
+from safemesh.options import BUILT_IN_LEARNERS, PATIENCE_S, SIMULATED_PLANTS, RunOptions
+
+if TYPE_CHECKING:
+    from safemesh.launch.execution import Venue
+    from safemesh.launch.job import Job
+
+
+def run(
+    network: flags.NetworkFile,
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the results.")
+    ],
+    certificate: flags.CertificateFile = None,
+    steps: flags.Steps = RunOptions.steps,
+    seed: flags.Seed = 0,
+    initial: flags.Initial = None,
+    filter: flags.Filter = None,
+    intervention: flags.Intervention = RunOptions.intervention,
+    consensus: flags.Consensus = RunOptions.consensus,
+    learner: flags.Learner = RunOptions.learner,
+    plant: flags.Plant = RunOptions.plant,
+    period: flags.Period = None,
+    deadline: flags.Deadline = RunOptions.deadline,
+    sets: flags.Sets = None,
+    faults: flags.Faults = None,
+    patience: flags.Patience = PATIENCE_S,
+    in_process: flags.InProcess = False,
+    metrics: flags.Metrics = None,
+) -> None:
+    """Filter a learner's inputs, with one process for each agent."""
+    from safemesh.launch.execution import Venue, run_into
+    from safemesh.launch.outputs import RUN_FILES, require_writable
+    from safemesh.launch.prepare import metrics_address, prepare_run
+    from safemesh.launch.results import describe_run
+    from safemesh.network.file import load_network
+
+    if in_process and metrics is not None:
+        raise InputError("--metrics needs a coordinator, and --in-process has none")
+    venue = Venue(in_process, metrics_address(metrics))
+    job = prepare_run(
+        load_network(network),
+        certificate=certificate,
+        steps=steps,
+        seed=seed,
+        initial=initial,
+        filter=filter,
+        intervention=intervention,
+        consensus=consensus,
+        learner=learner,
+        plant=plant,
+        period_s=period,
+        deadline=deadline,
+        sets=sets,
+        faults=faults,
+        patience_s=patience,
+    )
+    for name in RUN_FILES:
+        require_writable(out / name, faults)
+    if job.synthesis is not None:
+        job = _with_certificate(job, venue, out)
+    summary = run_into(out, job, venue)
+    say(*describe_run(summary, out))
+    if summary["violations"]:
+        raise typer.Exit(1)
+
+
+def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
+    """Synthesise first, in a fleet of its own, so that the filtering agents load no solver."""
+    from safemesh.launch.commands.synth import describe_synthesis
+    from safemesh.launch.execution import synthesize_by_admm
+    from safemesh.launch.prepare import require_safe_start
+
+    assert job.run is not None
+    _find_users_code(job.run)
+    certificate = synthesize_by_admm(job, venue, out)
+    say(*describe_synthesis(certificate))
+    try:
+        require_safe_start(job.network, certificate, job.run)
+    except InputError as error:
+        spare = out / "certificate.unused.json"
+        certificate.save(spare)
+        raise InputError(f"{error}. The certificate is kept in {spare}") from None
+    return replace(job, synthesis=None, certificate=certificate)
+
+
+def _find_users_code(run: RunOptions) -> None:
+    """Fail on a mistyped MODULE:NAME now, and not after a long synthesis."""
+    from safemesh.agent.learners import SOCKET_PREFIX
+    from safemesh.agent.user_code import load_object
+
+    path = sys.path.copy()
+    try:
+        if run.learner not in BUILT_IN_LEARNERS and not run.learner.startswith(SOCKET_PREFIX):
+            load_object(run.learner, "--learner")
+        if run.plant not in SIMULATED_PLANTS:
+            load_object(run.plant, "--plant")
+    finally:
+        sys.path[:] = path
