@@ -44,10 +44,11 @@ def invariance_margins(model: AgentModel, stack: Stack, near: Frame, S: Array, X
     reach = np.ones(D.shape[1])
     if model.vertices is not None:
         reach[1:] = np.abs(model.vertices).max(axis=0, initial=1.0)
-    magnitude = (reach[:, None, None] * magnitude).sum(axis=1)
-    size = norms(base) + 2 * norms(magnitude) + norms(X)
-    terms = width + n + model.B.shape[2] + len(reach)
-    allowance = (ROUNDING * terms + 2 * near.error) * size
+    widest, magnitude = reach[:, None, None] * D, (reach[:, None, None] * magnitude).sum(axis=1)
+    # Rounding acts on the terms before they cancel, and the frame's error on what is left of them.
+    size, terms = norms(base) + norms(X), width + n + model.B.shape[2] + len(reach)
+    allowance = ROUNDING * terms * (size + 2 * norms(magnitude))
+    allowance += 2 * near.error * (size + 2 * norms(np.abs(widest).sum(axis=1)))
 
     # A row that is zero whatever the rounding, such as an uncoupled neighbour's, asks for nothing.
     sets, rows = np.nonzero(~(base[:, :width].any(axis=2) | magnitude.any(axis=1)))
@@ -55,7 +56,7 @@ def invariance_margins(model: AgentModel, stack: Stack, near: Frame, S: Array, X
 
     least, boxed = np.empty(count), np.array(stack.boxed)
     if boxed.any():
-        least[boxed] = _least_over_box(base[boxed], (reach[:, None, None] * D)[boxed], X[boxed])
+        least[boxed] = _least_over_box(base[boxed], widest[boxed], X[boxed])
     if not boxed.all():
         least[~boxed] = _least_over_vertices(model, base[~boxed], D[~boxed])
     return np.asarray(least - allowance)
