@@ -1,6 +1,5 @@
 """The one reader of users' TOML and JSON, as editors and other programs really save them."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -10,24 +9,20 @@ from safemesh.errors import InputError
 from safemesh.files import StrPath
 from safemesh.model import Plain
 from safemesh.network import limits
+from safemesh.network.decoding import STRING, decode
 from safemesh.network.wording import at, shown
 
 MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
 DECIMAL_COMMA = "if that is a decimal comma, write a decimal point"
 
-_MARKS = (  # UTF-32 first, since its little-endian mark starts like UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _TOO_DEEP = f"it is nested more than {limits.NESTING} levels deep"
 # tomllib's time and memory grow with the square of a dotted key's length.
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{limits.NESTING}}}", re.MULTILINE)
+_CODE_FENCE = re.compile(r"\s*+```\w*+(\n.*\n)```", re.DOTALL)
 _TYPED = re.compile(
-    rf"""(?P<kept>"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|\#[^\n]*+)
+    rf"""(?P<kept>{STRING}|\#[^\n]*+)
+    |(?P<dropped>//[^\n]*+|,(?=\s*+[\]}}]))
     |[“„](?P<quoted>[^“”„"\n]*+)[”“"] | ‘(?P<single>[^‘’"\n]*+)’
     |(?P<minus>[{MINUS_SIGNS}])
     |(?P<space>[^\S\n\t ]|[\u200b\ufeff\x1a])
@@ -36,6 +31,7 @@ _TYPED = re.compile(
     |(?<=[0-9])(?P<point_last>\.)(?=(?:[eE][-+]?[0-9]++)?[ \t]*+(?:[,\]}}\#\n]|$))""",
     re.VERBOSE,
 )
+_RETYPED = {"dropped": " ", "minus": "-", "space": " ", "point_first": "0.", "point_last": ".0"}
 
 
 def read_document(path: StrPath, max_bytes: int = limits.FILE_BYTES) -> Plain:
@@ -72,10 +68,12 @@ def read_bytes(path: StrPath, max_bytes: int = limits.FILE_BYTES) -> bytes:
 
 def parse_document(content: bytes) -> Plain:
     """Plain data from the bytes of a TOML or JSON file."""
-    text = re.sub(r"\r+\n?", "\n", _decode(content)).lstrip("\ufeff")
+    text = decode(content)
+    if fence := _CODE_FENCE.fullmatch(text.rstrip()):
+        text = fence[1]
     if not text.strip():
         raise InputError("the file is empty")
-    is_json = re.match(r"\s*+(\{|\[\s*+[{\]0-9])", text) is not None
+    is_json = re.match(r"(?:\s|//.*)*+(\{|\[\s*+[{\]0-9])", text) is not None
     try:
         document = _parse_leniently(text, is_json)
     except RecursionError:
@@ -84,23 +82,6 @@ def parse_document(content: bytes) -> Plain:
         raise InputError(f"expected keys and values, found {shown(document)}")
     _check_nesting(document)
     return document
-
-
-def _decode(content: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content[:2]:  # UTF-16 with no mark
-        encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    advice = "save it as UTF-8"
-    if content.startswith((b"MATLAB", b"PK")):
-        advice = "`safemesh import` makes a network file from .mat and .npz files"
-    raise InputError(f"this is not TOML or JSON text in a known encoding; {advice}")
 
 
 def _parse_leniently(text: str, is_json: bool) -> object:
@@ -144,7 +125,7 @@ def _retyped(match: re.Match[str], is_json: bool) -> str:
         return infinity if text.lower().startswith("inf") else text.lower()
     if kind in ("quoted", "single"):
         return f'"{text}"'
-    return {"kept": text, "minus": "-", "space": " ", "point_first": "0.", "point_last": ".0"}[kind]
+    return _RETYPED.get(kind, text)
 
 
 def _context(text: str, message: str) -> str:

@@ -62,7 +62,10 @@ class ParameterSpec(Table):
 
 def _parameter(value: object) -> ParameterSpec:
     if isinstance(values.unwrapped(value), Mapping):
-        return ParameterSpec.read(value)
+        parameter = ParameterSpec.read(value)
+        if parameter.range is None and parameter.relative is None:
+            raise InputError("give 'relative' or 'range' too; a known value is a plain number")
+        return parameter
     if len(values.as_list(value)) == 2:
         raise InputError("write an interval as { range = [lo, hi] }")
     return ParameterSpec.read({"nominal": values.finite(value)})

@@ -43,7 +43,7 @@ def summarize(network: Network) -> Plain:
 
 
 def _agent(model: AgentModel, limited: Array) -> Plain:
-    held = model.input_limits.H.any(axis=0)
+    held = np.abs(model.input_limits.H).sum(axis=0)
     return {
         "name": model.name,
         "states": list(model.states),

@@ -34,7 +34,7 @@ def require_format(document: object, latest: int) -> None:
 
 
 def by_name(value: object, convert: Callable[[Any], T]) -> dict[str, T]:
-    """A table whose keys are the user's own names. Entries that hold nothing are left out."""
+    """A table whose keys are the user's own names. Empty lists and tables are left out."""
     value = values.unwrapped(value)
     if not isinstance(value, Mapping):
         raise InputError(f"expected a table of names and values, found {shown(value)}")
@@ -42,8 +42,10 @@ def by_name(value: object, convert: Callable[[Any], T]) -> dict[str, T]:
     values.require_distinct(names, "name")
     table = {}
     for name, item in zip(names, value.values(), strict=True):
-        if not values.is_absent(item):
-            with at(name):
+        with at(name):
+            if item is None or (isinstance(item, str) and not item):  # MATLAB writes NaN as null
+                raise InputError(f"expected a value, found {shown(item)}")
+            if not values.is_absent(item):
                 table[name] = convert(item)
     return table
 

@@ -107,7 +107,8 @@ def one_of(value: object, known: Collection[str], what: str) -> str:
     text = name(value)
     if text in known:
         return text
-    matches = [each for each in known if each.casefold() == text.casefold()]
+    folded = text.casefold(), unicodedata.normalize("NFKC", text).casefold()  # full-width too
+    matches = [each for each in known if each.casefold() in folded]
     if len(matches) != 1:
         raise unknown(what, text, known)
     return matches[0]
