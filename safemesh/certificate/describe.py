@@ -9,6 +9,8 @@ from safemesh.certificate.room import Room, rooms
 from safemesh.certificate.volume import relative_volume
 from safemesh.network.wording import counted
 
+ROOM_HEADER = ("agent", "state", "can go", "limits", "share of the way to the nearer limit")
+
 _MOST_ROWS = 24
 _WIDTH = 96
 _VOLUME_WORK = 4e7  # samples × states × sets², which takes a fraction of a second
@@ -60,24 +62,27 @@ def _room(certificate: Certificate, every_state: bool) -> Iterator[str]:
     everything = rooms(certificate)
     listed = everything if every_state or len(everything) <= _MOST_ROWS else _extremes(everything)
     yield "How far each state can go:"
-    header = ("agent", "state", "can go", "limits", "share of the way to the nearer limit")
-    yield from _aligned([header, *map(_row, listed)])
+    yield from _aligned([ROOM_HEADER, *map(room_row, listed)])
     if len(listed) < len(everything):
         yield (
             f"  These {len(listed)} of {len(everything):,} states have the least and the most room "
             "of their kind; --all lists every one."
         )
     yield ""
+    yield from _wrapped(sharing(certificate))
+
+
+def sharing(certificate: Certificate) -> str:
+    """Whether the room in the table can all be used at once."""
     count = len(certificate.network.agents)
-    together = "An agent's states cannot all be at their farthest at once."
-    if count > 1 and certificate.shape == "product":
-        together = "Every agent can use all of its room, whatever the others do."
-    elif count > 1:
-        together = (
-            "The agents share this room: one gets all of it only while the others rest at the "
-            f"operating point. When all move alike, each has {count**-0.5:.0%} of it."
-        )
-    yield from _wrapped(together)
+    if count == 1:
+        return "This is the room for one state at a time."
+    if certificate.shape == "product":
+        return "Each agent has this room whatever the others do, for one of its states at a time."
+    return (
+        "The agents share this room: one gets all of it only while the others rest at the "
+        f"operating point. When all move alike, each has about {count**-0.5:.0%} of it."
+    )
 
 
 def _extremes(everything: Sequence[Room]) -> list[Room]:
@@ -94,7 +99,8 @@ def _extremes(everything: Sequence[Room]) -> list[Room]:
     return ends if len(ends) <= _MOST_ROWS else ends[:half] + ends[-half:]
 
 
-def _row(room: Room) -> tuple[str, ...]:
+def room_row(room: Room) -> tuple[str, ...]:
+    """The cells under `ROOM_HEADER`."""
     # Enough digits to tell the ends apart beside a large operating point.
     digits = 3 + math.ceil(math.log10(max(1.0, abs(room.centre) / room.reach)))
     low, high = (f"{room.centre + side * room.reach:.{digits}g}" for side in (-1, 1))
@@ -107,10 +113,14 @@ def _row(room: Room) -> tuple[str, ...]:
 
 
 def percent(share: float | None) -> str:
-    """A share that is never rounded to nothing."""
+    """A share that is never rounded to nothing, nor to the whole."""
     if share is None:
         return ""
-    return f"{share:.0%}" if share >= 0.01 or share == 0 else f"{100 * share:.1g}%"
+    for digits in range(4):
+        text = f"{share:.{digits}%}"
+        if share in (0, 1) or float(text[:-1]) not in (0, 100):
+            break
+    return text
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

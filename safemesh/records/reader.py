@@ -1,0 +1,163 @@
+"""Reads a run's folder, and says what is wrong with a damaged one."""
+
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, Field, FiniteFloat, ValidationError
+
+from safemesh.certificate.certificate import Certificate
+from safemesh.certificate.file import load_certificate
+from safemesh.errors import InputError
+from safemesh.files import StrPath
+from safemesh.model import Array, Plain
+from safemesh.network.file import load_network
+from safemesh.network.network import Network
+from safemesh.network.reading import read_document
+from safemesh.network.tables import require_format
+from safemesh.network.wording import at
+from safemesh.records.lines import read_blocks
+from safemesh.records.run import Run
+from safemesh.records.trace import Trace
+from safemesh.records.writer import FORMAT
+
+Count = Annotated[int, Field(ge=0, le=2**53)]
+Seconds = Annotated[FiniteFloat, Field(gt=0)]
+
+
+class _Record(BaseModel, extra="allow", defer_build=True):
+    """Only what the report relies on is checked. Other keys are kept as they are."""
+
+
+class _Latency(_Record):
+    p50: FiniteFloat = 0.0
+    p99: FiniteFloat = 0.0
+
+
+class _Options(_Record):
+    steps: Count | None = None
+    filter: str | None = None
+    period_s: Seconds | None = None
+
+
+class _Fault(_Record):
+    kind: str
+    phase: str = "run"
+    from_step: Count = 0
+    to_step: Count | None = None
+    for_seconds: Seconds | None = None
+    probability: FiniteFloat = 1.0
+    link: list[str] | None = None
+    one_way: bool = False
+    seconds: FiniteFloat = 0.0
+    process: str | None = None
+
+
+class _Summary(_Record):
+    steps: Count
+    violations: Count
+    guaranteed: bool
+    complete: bool = True
+    cause: str | None = None
+    step_ms: _Latency = Field(default_factory=_Latency)
+    messages_per_step: FiniteFloat = 0.0
+    events: dict[str, Count] = Field(default_factory=dict)
+    options: _Options = Field(default_factory=_Options)
+    faults: list[_Fault] = Field(default_factory=list)
+    final_state: list[float | None] | None = None
+
+
+class _Event(_Record):
+    step: int | None = None
+    agent: str | None = None
+    kind: str
+    text: Any = ""
+
+
+R = TypeVar("R", bound=_Record)
+
+
+def load_run(folder: StrPath) -> Run:
+    """Read a run's folder, and verify its certificate if it has one.
+
+    Raises
+    ------
+    InputError
+        Naming the file and line, if the folder is damaged or its files are of different runs.
+    CertificateError
+        If its certificate does not prove what it claims.
+    """
+    folder = Path(folder)
+    if not folder.is_dir():
+        cause = "this is a file" if folder.exists() else "there is no such folder"
+        raise InputError(f"{folder}: {cause}; name the folder that `safemesh run --out` wrote")
+    for name in ("summary.json", "trace.jsonl"):
+        if not (folder / name).is_file():
+            raise InputError(f"{folder} has no {name}, so it is not the folder of a finished run")
+    document = read_document(folder / "summary.json")
+    with at(str(folder / "summary.json")):
+        require_format(document, FORMAT)
+        summary = _checked(_Summary, document)
+    network, certificate = _network_and_certificate(folder)
+    with at(str(folder / "trace.jsonl")):
+        try:
+            trace = Trace(folder / "trace.jsonl", network, summary["steps"])
+        except OSError as error:
+            raise InputError(f"no room for it in the temporary folder: {error.strerror}") from None
+    final = summary["final_state"]
+    if final is not None and len(final) != trace.states.shape[1]:
+        raise InputError(f"{folder / 'summary.json'}: final_state does not fit the network")
+    trace.states[-1] = np.array(final, dtype=float)
+    return Run(
+        network=network,
+        certificate=certificate,
+        summary=summary,
+        events=_events(folder / "events.jsonl"),
+        steps=trace.steps,
+        states=trace.states,
+        proposed=trace.proposed,
+        applied=trace.applied,
+        reasons=trace.reasons,
+        latency_ms=_latencies(folder / "steps.jsonl"),
+    )
+
+
+def _checked(record: type[R], data: object) -> Plain:
+    try:
+        return record.model_validate(data).model_dump()
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    raise InputError(": ".join([*map(str, error["loc"]), error["msg"].lower()]))
+
+
+def _network_and_certificate(folder: Path) -> tuple[Network, Certificate | None]:
+    if not (folder / "certificate.json").exists():
+        return load_network(folder / "network.json"), None
+    certificate = load_certificate(folder / "certificate.json")
+    if not (folder / "network.json").exists():
+        return certificate.network, certificate
+    network = load_network(folder / "network.json")
+    with at(str(folder)):
+        certificate.require_network(network)
+    return network, certificate
+
+
+def _events(path: Path) -> tuple[Plain, ...]:
+    events = []
+    with at(str(path)):
+        for first, lines in read_blocks(path) if path.exists() else ():
+            for number, line in enumerate(lines, first):
+                with at(f"line {number:,}"):
+                    events.append(_checked(_Event, line))
+    return tuple(sorted(events, key=lambda event: event["step"] or 0))
+
+
+def _latencies(path: Path) -> Array:
+    blocks = [np.empty((0, 2))]
+    with at(str(path)):
+        for first, lines in read_blocks(path) if path.exists() else ():
+            try:
+                blocks.append(np.array([(float(s["step"]), float(s["ms"])) for s in lines]))
+            except (KeyError, TypeError, ValueError, OverflowError):
+                raise InputError(f"step and ms are damaged at or after line {first:,}") from None
+    return np.concatenate(blocks)

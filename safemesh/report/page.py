@@ -1,0 +1,112 @@
+"""Puts a run's verdict, figures and tables on one page."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from safemesh.certificate.describe import ROOM_HEADER, kind_of, percent, room_row, sharing
+from safemesh.certificate.room import rooms
+from safemesh.files import StrPath, write_text
+from safemesh.model import Plain
+from safemesh.network.wording import counted
+from safemesh.options import REASONS
+from safemesh.records.reader import load_run
+from safemesh.records.run import Run
+from safemesh.report import drawing
+from safemesh.report.figures import MOST_INPUTS, MOST_PLANES, MOST_STATES, draw_figures
+from safemesh.report.measures import PASSING, measure
+from safemesh.report.signals import signals
+from safemesh.report.timeline import fault_target
+from safemesh.report.verdict import judge
+
+_EVENTS_OF_A_KIND = 10
+_MEANINGS = {
+    "accepted": "the learner's input",
+    "clipped": "the learner's input, brought within the input limits",
+    "blended": "a safe input near the learner's",
+    "backup": "the backup: the learner's input was unsafe",
+    "invalid": "the backup: the learner gave nothing usable",
+    "timeout": "the backup: a message came too late",
+    "watchdog": "the backup, from the actuator: no command came",
+    "outside": "a best effort: the state was in no safe set",
+    "unfiltered": "the learner's input, unchecked",
+}
+
+
+def write_report(folder: StrPath) -> Path:
+    """Write report.html into a run's folder, and return its path. The page needs no other file.
+
+    Raises
+    ------
+    InputError, CertificateError
+        As `load_run` does. An earlier report is then left as it was.
+    """
+    path = Path(folder) / "report.html"
+    write_text(path, _render(load_run(folder)))
+    return path
+
+
+def _render(run: Run) -> str:
+    templates = Environment(
+        loader=PackageLoader("safemesh.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(percent=percent, counted=counted, thousands="{:,}".format)
+    templates.globals.update(kind_of=kind_of, fault_target=fault_target, sharing=sharing)
+    measures = measure(run)
+    page = templates.get_template("report.html").render(
+        network=run.network,
+        certificate=run.certificate,
+        summary=run.summary,
+        verdict=judge(run),
+        figures=draw_figures(run),
+        settings=dict(_settings(run)),
+        nearest=max(measures.approaches.values(), key=lambda near: near.share, default=None),
+        passed=measures.counts[:, PASSING].sum() / max(1, measures.counts.sum()),
+        reasons=list(_reasons(run)),
+        agents=zip(run.network.agents, measures.overridden.tolist(), strict=True),
+        approaches=measures.approaches,
+        events=list(_first_events(run)),
+        room=[ROOM_HEADER, *map(room_row, rooms(run.certificate))] if run.certificate else None,
+        is_binned=len(run.steps) > drawing.BINS,
+        omits_signals=len(signals(run, "state")) > MOST_STATES
+        or len(signals(run, "input")) > MOST_INPUTS,
+        omits_planes=len(run.network.agents) > MOST_PLANES,
+    )
+    return page.encode(errors="backslashreplace").decode()  # an event may quote a lone surrogate
+
+
+def _settings(run: Run) -> Iterator[tuple[str, object]]:
+    options = run.summary["options"]
+    keys = ["filter", "learner", "plant", "seed"]
+    if options["filter"] == "explicit":
+        keys[1:1] = ["intervention", "consensus"]
+    yield from ((key, options[key]) for key in keys if options.get(key) is not None)
+    yield "timing", f"a period of {options['period_s']:g} s" if options["period_s"] else "lock-step"
+    yield "sample time", f"{run.network.dt:g} s"
+
+
+def _reasons(run: Run) -> Iterator[Plain]:
+    counts = measure(run).counts.sum(axis=0).tolist()
+    for reason, count in zip(REASONS, counts, strict=True):
+        if count:
+            yield {
+                "name": reason,
+                "count": count,
+                "share": count / sum(counts),
+                "colour": drawing.REASON_COLOURS[reason],
+                "meaning": _MEANINGS[reason],
+            }
+
+
+def _first_events(run: Run) -> Iterator[Plain]:
+    seen: Counter[str] = Counter()
+    for event in run.events:
+        seen[event["kind"]] += 1
+        if seen[event["kind"]] <= _EVENTS_OF_A_KIND:
+            yield event
