@@ -6,7 +6,7 @@ from safemesh.certificate.parts import Share
 from safemesh.filters.inputs import project_input
 from safemesh.model import AgentModel, Array
 
-_HUGE = 1e100
+HUGE = 1e100
 
 
 def own_state_backup(model: AgentModel, share: Share, own_state: Array) -> Array:
@@ -17,5 +17,5 @@ def own_state_backup(model: AgentModel, share: Share, own_state: Array) -> Array
 
 def tame(deviation: Array) -> Array:
     """Put NaN at the operating point and cut huge entries, so that a backup is always finite."""
-    tamed: Array = np.where(np.isnan(deviation), 0.0, deviation).clip(-_HUGE, _HUGE)
+    tamed: Array = np.where(np.isnan(deviation), 0.0, deviation).clip(-HUGE, HUGE)
     return tamed

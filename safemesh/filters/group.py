@@ -1,24 +1,39 @@
 """Agents' levels and backups, for many agents and many states in each numpy call.
 
 A fleet's agent is a group of one, and `SafetyFilter` makes a few large groups, so both run this
-code. Smaller agents are padded with zeros. In shapes, a counts agents, s sets, c candidate inputs,
-v corners and k the states of a batch. z is (x_N, 1) in deviations, of shape (a, width, k), and
-inputs are in absolute units.
+code. Smaller agents are padded with zeros. In shapes, n counts states, m inputs, p points, c
+candidate inputs, s sets, a agents and k the states of a batch. Sums and maxima run over leading
+axes, where numpy is quickest. z is (x_N, 1) in deviations, of shape (width, a, k). Inputs are in
+absolute units.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from safemesh.certificate.parts import Share
+from safemesh.filters.blocks import block_product
 from safemesh.filters.choice import INVALID, Flags, Indices
 from safemesh.filters.inputs import input_set
 from safemesh.filters.prediction import predict
 from safemesh.model import AgentModel, Array
 
-_SPARSE_FROM = 2**15
+_MAX_RADII = 1e4
+"""Inputs are cut where they move the state this far. Larger ones could round the rest away."""
+
+
+class Sizes(NamedTuple):
+    """The counts that a group pads. `signed` and `unsigned` count features."""
+
+    states: int
+    width: int
+    signed: int
+    unsigned: int
+    corners: int
+    leftovers: int
 
 
 class Member:
@@ -28,18 +43,21 @@ class Member:
         self.model = model
         self.W = np.linalg.cholesky(np.array([part.P for part in share.parts])).mT
         self.K = np.array([part.gain(model) for part in share.parts])
-        self.prediction = predict(model, self.W[0])
-
-    @property
-    def sizes(self) -> tuple[int, int, int, int]:
-        """What a group pads: points, states, features and the width of z."""
-        points, states, features = self.prediction.Q.shape
-        return points, states, features, self.prediction.R.shape[1]
+        self.prediction = prediction = predict(model, self.W[0])
+        unsigned = int(prediction.unsigned.sum())
+        self.sizes = Sizes(
+            states=len(model.states),
+            width=prediction.R.shape[1],
+            signed=len(prediction.R) - unsigned,
+            unsigned=unsigned,
+            corners=prediction.corners,
+            leftovers=len(prediction.Q) - prediction.corners,
+        )
 
 
 @dataclass(slots=True)
 class Screened:
-    """Proposals and their projections `wanted` (a, m, 1, k), and each one's own reason (a, k).
+    """Proposals and their projections `wanted` (m, 1, a, k), and each one's own reason (a, k).
 
     `invalid` (a, k) is None if no proposal is. The operating input stands in for those that are.
     """
@@ -51,62 +69,84 @@ class Screened:
 
 
 class Group:
-    """The stacked matrices of some agents. An agent with no input gets one that is fixed at 0."""
+    """The stacked matrices of some agents. An agent with no input gets one that is fixed at 0.
+
+    Point 0 is the present state. The corners of the next state follow, and then its leftovers.
+    """
 
     def __init__(self, members: Sequence[Member]) -> None:
-        self.size, self.sets = len(members), len(members[0].W)
-        _, n, features, self.width = np.max([member.sizes for member in members], axis=0).tolist()
+        self.sizes = sizes = Sizes(*np.max([member.sizes for member in members], axis=0).tolist())
+        self.agents, self.sets = len(members), len(members[0].W)
         self.inputs = max(1, *(len(member.model.inputs) for member in members))
         self.input_sets = [input_set(member.model) for member in members]
-        self.corners = max(member.prediction.corners for member in members)
-        self.leftovers = max(len(one.prediction.Q) - one.prediction.corners for one in members)
-        a, s, m, points = self.size, self.sets, self.inputs, self.corners + self.leftovers
+        self.corners = slice(1, 1 + sizes.corners)
+        a, m, s = self.agents, self.inputs, self.sets
 
-        W, K = np.zeros((a, n, s, n)), np.zeros((a, m, s, self.width))
-        R, Q = np.zeros((a, features, self.width)), np.zeros((a, points, n, features))
-        B = np.zeros((a, points, n, m))
-        self._unsigned = np.zeros((a, features, 1), dtype=bool)
-        self.centre, self._lower, self._upper = np.zeros((3, a, m, 1, 1))
-        for i, (member, limits) in enumerate(zip(members, self.input_sets, strict=True)):
-            prediction, split = member.prediction, member.prediction.corners
-            _fill(W[i], member.W.swapaxes(0, 1))
-            _fill(K[i], member.K.swapaxes(0, 1))
-            _fill(K[i, :, :, member.K.shape[2]], np.tile(limits.centre[:, None], s))
-            _fill(R[i], prediction.R)
-            _fill(self._unsigned[i, :, 0], prediction.unsigned)
-            for stacked, own in ((Q[i], prediction.Q), (B[i], prediction.B)):
-                _fill(stacked, own[:split])
-                _fill(stacked[self.corners :], own[split:])
-            _fill(self.centre[i, :, 0, 0], limits.centre)
-            _fill(self._lower[i, :, 0, 0], limits.lower)
-            _fill(self._upper[i, :, 0, 0], limits.upper)
+        # The first product gives the features and the backups, and the second the points.
+        features = sizes.states + sizes.signed + sizes.unsigned + m
+        self._input_rows = slice(features - m, features)
+        self._unsigned_rows = slice(features - m - sizes.unsigned, features - m)
+        first = np.zeros((a, features + m * s, sizes.width))
+        second = np.zeros((a, sizes.states, 1 + sizes.corners + sizes.leftovers, s, features))
+        for member, reading, spreading in zip(members, first, second, strict=True):
+            self._place(member, reading, spreading)
+        self._first = block_product(first)
+        self._second = block_product(second.reshape(a, -1, features))
+        self._features = features
+        self._ahead_shape = (*second.shape[1:3], 1, s, a, -1)
+        self.B: Array = second[..., -m:].transpose(4, 1, 2, 3, 0)[:, :, :, None, :, :, None].copy()
+        """What a unit of each input adds to the points: (m, n, p, 1, s, a, 1)."""
+        self._set_limits()
 
-        self._states = n
-        self._W, self._K = W.reshape(a, 1, n * s, n), K.reshape(a, m * s, self.width)
-        self._features, self._Q = _product_with(R), Q.reshape(a, points * n, features)
+    def _place(self, member: Member, first: Array, second: Array) -> None:
+        """Write one agent's matrices into its padded ones."""
+        prediction, own, m = member.prediction, member.sizes, len(member.model.inputs)
+        rows = np.empty(len(prediction.R), dtype=np.intp)
+        rows[~prediction.unsigned] = self.sizes.states + np.arange(own.signed)
+        rows[prediction.unsigned] = self._unsigned_rows.start + np.arange(own.unsigned)
+        first[: own.states, : own.states] = np.eye(own.states)
+        first[rows, : own.width] = prediction.R
+        backups = first[self._input_rows.stop :].reshape(self.inputs, self.sets, -1)
+        backups[:m, :, : own.width - 1] = member.K.swapaxes(0, 1)
+        backups[:m, :, own.width - 1] = member.model.operating_input[:, None]
+
+        points = np.zeros((second.shape[1], own.states, second.shape[3]))
+        points[0, :, : own.states] = np.eye(own.states)
+        places = np.arange(1, 1 + len(prediction.Q))
+        places[own.corners :] += self.sizes.corners - own.corners
+        columns = np.concatenate([rows, self._input_rows.start + np.arange(m)])
+        points[places[:, None], :, columns] = np.concatenate([prediction.Q, prediction.B], 2).mT
+        second[: own.states] = (member.W[:, None] @ points).transpose(2, 1, 0, 3)
+
+    def _set_limits(self) -> None:
+        self.centre, lower, upper = np.zeros((3, self.inputs, 1, self.agents, 1))
+        for i, limits in enumerate(self.input_sets):
+            own = np.s_[: len(limits.centre), 0, i, 0]
+            self.centre[own], lower[own], upper[own] = limits.centre, limits.lower, limits.upper
+        reach = _MAX_RADII / (np.abs(self.B).max(axis=(1, 2, 4)) + 1e-30)
+        self._least, self._most = self.centre - reach, self.centre + reach
+        bounds = np.maximum(lower, self._least), np.minimum(upper, self._most)
+        # Arrays of one shape are quicker to combine, so each shape has its own copy.
+        self._bounds = {s: [bound.repeat(s, axis=1) for bound in bounds] for s in (1, self.sets)}
         self._polytopes = [(i, one) for i, one in enumerate(self.input_sets) if not one.is_box]
-        self._input_offset = self.centre[:, :, None] if self.centre.any() else None
-        self.B: Array = np.einsum("aisj,avjm->mavis", W, B, order="C")[:, :, :, :, None, :, None]
-        """What a unit of each input adds to `coast`: (m, a, points, n, 1, s, 1)."""
 
     def project(self, u: Array) -> Array:
-        """The nearest inputs within the limits, for finite u of shape (a, m, any, k)."""
-        projected: Array = np.minimum(np.maximum(u, self._lower), self._upper)
+        """The nearest inputs within the limits, for finite u of shape (m, 1 or s, a, k)."""
+        lower, upper = self._bounds[u.shape[1]]
+        projected: Array = np.minimum(np.maximum(u, lower), upper)
         for i, limits in self._polytopes:
-            projected[i] = limits.project(u[i].T).T
+            own = u[:, :, i].clip(self._least[:, :, i], self._most[:, :, i])
+            projected[:, :, i] = limits.project(own.T).T
         return projected
 
-    def screen(self, proposed: Array) -> Screened:
-        """Bring proposals (a, m, 1, k) within the limits. One that is not finite is invalid."""
-        finite = np.isfinite(proposed)
+    def screen(self, proposed: Array, is_finite: bool = False) -> Screened:
+        """Bring proposals (m, 1, a, k) within the limits. One that is not finite is invalid."""
         invalid = None
-        if np.count_nonzero(finite) < finite.size:
-            invalid = ~np.logical_and.reduce(finite, axis=(1, 2))
-            proposed = np.where(invalid[:, None, None], self.centre, proposed)
+        if not is_finite:
+            invalid = ~np.logical_and.reduce(np.isfinite(proposed), axis=(0, 1))
+            proposed = np.where(invalid, self.centre, proposed)
         wanted = self.project(proposed)
-        moved = wanted != proposed
-        clipped = moved[:, 0, 0] if self.inputs == 1 else moved.any(axis=(1, 2))
-        reasons = clipped.astype(np.intp)  # ACCEPTED is 0 and CLIPPED is 1
+        reasons = self.differ(wanted, proposed).astype(np.intp)  # ACCEPTED is 0 and CLIPPED is 1
         if invalid is not None:
             reasons[invalid] = INVALID
         return Screened(proposed, wanted, invalid, reasons)
@@ -114,68 +154,68 @@ class Group:
     def screen_one(self, proposal: Array | None) -> Screened:
         """`screen` for a group of one agent, whose learner may have given nothing."""
         if not len(self.input_sets[0].centre):
-            return self.screen(self.centre)
+            return self.screen(self.centre, True)
         if proposal is None:
             return self.screen(self.centre + np.nan)
-        return self.screen(proposal.reshape(1, -1, 1, 1))
+        return self.screen(proposal.reshape(-1, 1, 1, 1), math.isfinite(sum(proposal.tolist())))
 
-    def backups(self, z: Array) -> Array:
-        """Each set's K x, projected onto the input limits: (a, m, s, k)."""
-        return self.project((self._K @ z).reshape(self.size, self.inputs, self.sets, -1))
+    def differ(self, u: Array, v: Array) -> Flags:
+        """Where (a, k) two inputs (m, 1, a, k) are not the same."""
+        unequal = u != v
+        flags: Flags = unequal[0, 0] if self.inputs == 1 else np.logical_or.reduce(unequal[:, 0])
+        return flags
 
-    def levels(self, z: Array) -> Array:
-        """Each agent's x'Px in each set: (a, s, k)."""
-        white = self._W @ z[:, None, : self._states]
-        white *= white
-        levels: Array = np.add.reduce(white.reshape(self.size, self._states, self.sets, -1), axis=1)
-        return levels
+    def look_ahead(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """W times each point under u (m, 1, a, k), and each set's K x within the input limits.
 
-    def coast(self, z: Array) -> Array:
-        """W times each point of the prediction, at the operating input: (a, points, n, 1, s, k)."""
-        features = self._features(z)
-        np.abs(features, out=features, where=self._unsigned)
-        batch = z.shape[2]
-        white = self._W @ (self._Q @ features).reshape(self.size, -1, self._states, batch)
-        return white.reshape(self.size, -1, self._states, 1, self.sets, batch)
+        Their shapes are (n, p, 1, s, a, k) and (m, s, a, k).
+        """
+        rows = self._first(z)
+        if self.sizes.unsigned:
+            unsigned = rows[self._unsigned_rows]
+            np.abs(unsigned, out=unsigned)
+        np.subtract(u, self.centre, out=rows[self._input_rows, None])
+        points = self._second(rows[: self._features]).reshape(self._ahead_shape)
+        backups = rows[self._features :].reshape(self.inputs, self.sets, self.agents, -1)
+        return points, self.project(backups)
 
-    def squares(self, coast: Array, u: Array) -> Array:
-        """Each point's x'Px under the inputs u (a, m, c, s, k): (a, points, c, s, k)."""
-        if self._input_offset is not None:
-            u = u - self._input_offset
-        points = coast + self.B[0] * u[:, 0, None, None]
-        for index in range(1, self.inputs):
-            points += self.B[index] * u[:, index, None, None]
-        points *= points
-        squares: Array = np.add.reduce(points, axis=2)
+    def squares(self, points: Array, shifts: Array | None = None) -> Array:
+        """Each point's x'Px, (p, c, s, a, k), with the input moved by `shifts` (m, c, s, a, k)."""
+        if shifts is None:
+            points = points * points
+        else:
+            for index in range(self.inputs):
+                moved = self.B[index] * shifts[index]
+                moved += points
+                points = moved
+            points *= points
+        squares: Array = np.add.reduce(points)
         return squares
 
     def spill(self, squares: Array) -> Array:
-        """The most that the leftover terms add to the norm of the next state: (a, c, s, k)."""
-        spill: Array = np.sqrt(squares[:, self.corners :]).sum(axis=1)
+        """The most that the leftovers add to the norm of the next state: (c, s, a, k)."""
+        spill: Array = np.add.reduce(np.sqrt(squares[self.corners.stop :]))
         return spill
 
-    def worst_levels(self, coast: Array, u: Array) -> Array:
-        """Each agent's highest next level, or a bound on it, under u: (a, c, s, k)."""
-        squares = self.squares(coast, u)
-        if not self.leftovers:
-            worst: Array = np.maximum.reduce(squares, axis=1)
-        else:
-            worst = (np.sqrt(squares[:, : self.corners].max(axis=1)) + self.spill(squares)) ** 2
+    def worst(self, squares: Array) -> Array:
+        """Each agent's highest next level, or with leftovers a bound on it: (c, s, a, k)."""
+        worst: Array = np.maximum.reduce(squares[self.corners])
+        if self.sizes.leftovers:
+            worst = (np.sqrt(worst) + self.spill(squares)) ** 2
         return worst
 
+    def now_and_next(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """The present levels, and the worst next levels under u (m, 1, a, k), each (s, a, k)."""
+        squares = self.squares(self.look_ahead(z, u)[0])
+        is_moderate = ((self._least <= u) & (u <= self._most)).all(axis=0)
+        return squares[0, 0], np.where(is_moderate, self.worst(squares)[0], np.inf)
 
-def _fill(padded: Array | Flags, block: Array | Flags) -> None:
-    padded[tuple(map(slice, block.shape))] = block
+    # TEMPORARY
+    def levels(self, z):
+        return self.now_and_next(z.swapaxes(0, 1), self.centre)[0]
 
+    def coast(self, z):
+        return z.swapaxes(0, 1)
 
-def _product_with(R: Array) -> Callable[[Array], Array]:
-    """z ↦ R z. A hub's R has a row and a column for each link, so it is kept sparse."""
-    if R[0].size < _SPARSE_FROM or np.count_nonzero(R) > R.size / 20:
-        return partial(np.matmul, R)
-    stored = R != 0
-    stored[:, :, 0] = True  # reduceat needs an entry in every row
-    agents, _, columns = np.nonzero(stored)
-    values, shape = R[stored][:, None], R.shape[:2]
-    counts = stored.sum(axis=2).ravel()
-    starts = counts.cumsum() - counts
-    return lambda z: np.add.reduceat(values * z[agents, columns], starts).reshape(*shape, -1)
+    def worst_levels(self, z, u):
+        return self.now_and_next(z, u.reshape(-1, 1, 1, 1))[1]

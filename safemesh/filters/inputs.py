@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from safemesh.filters.choice import Flags
-from safemesh.filters.nearest import nearest_in_polytope
+from safemesh.filters.nearest import draw_in, nearest_in_polytope
 from safemesh.model import AgentModel, Array
 
 _FAR = 1e6
@@ -116,12 +116,6 @@ def real_array(value: object) -> Array | None:
         return None
     with np.errstate(all="ignore"):
         return array.astype(np.float64)
-
-
-def draw_in(vector: Array, limit: float) -> Array:
-    """Shorten `vector`, if need be, until no entry exceeds `limit`."""
-    largest = float(np.abs(vector).max())
-    return vector * (limit / largest) if largest > limit else vector
 
 
 def _absolute_bound(coefficient: float, room: float, centre: float) -> float:

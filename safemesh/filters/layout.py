@@ -9,35 +9,53 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from safemesh.filters.choice import Indices
-from safemesh.filters.group import Group, Member
+from safemesh.filters.group import Group, Member, Sizes
+from safemesh.model import Array
 
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate
-    from safemesh.network.network import Network
 
-_GROUP_OVERHEAD = 20_000
+_GROUP_OVERHEAD = 50_000
 """The numpy calls for one more group take about as long as work on this many entries."""
 
 
-class PlacedGroup:
-    """A group, with indices into the flat vectors.
+class Layout:
+    """The groups, and their indices into the column (state, input, 1, 0). The 0 is the padding.
 
-    `states` (a, width) indexes the state followed by a 1 and a 0, and `inputs` (a, m, 1) the input
-    followed by a 0. Those zeros are the padding.
+    Attributes
+    ----------
+    states, inputs
+        For each group, the entries of its z (width, a) and of its proposals (m, 1, a).
     """
 
-    def __init__(self, network: Network, members: Sequence[Member], agents: list[int]) -> None:
-        self.group = Group([members[agent] for agent in agents])
-        self.agents = np.array(agents)
-        one, spare = len(network.operating_state), len(network.operating_input)
-        self.states = np.full((len(agents), self.group.width), one + 1)
-        self.inputs = np.full((len(agents), self.group.inputs, 1), spare)
-        for row, agent in enumerate(agents):
-            model = members[agent].model
-            states = flat_indices([network.state_slices[name] for name in model.blocks])
-            inputs = flat_indices([network.input_slices[model.name]])
-            self.states[row, : len(states) + 1] = [*states, one]
-            self.inputs[row, : len(inputs), 0] = inputs
+    def __init__(self, certificate: Certificate) -> None:
+        network = certificate.network
+        n, m = len(network.operating_state), len(network.operating_input)
+        members = [Member(model, certificate.share(name)) for name, model in network.agents.items()]
+        sorted_agents = _sort_into_groups(members, len(certificate.sets))
+        self.groups = [Group([members[agent] for agent in agents]) for agents in sorted_agents]
+        self.states: list[Indices] = []
+        self.inputs: list[Indices] = []
+        for group, agents in zip(self.groups, sorted_agents, strict=True):
+            self.states.append(np.full((group.sizes.width, group.agents), n + m + 1))
+            self.inputs.append(np.full((group.inputs, 1, group.agents), n + m + 1))
+            for column, agent in enumerate(agents):
+                model = members[agent].model
+                states = flat_indices([network.state_slices[name] for name in model.blocks])
+                inputs = flat_indices([network.input_slices[model.name]])
+                self.states[-1][: len(states) + 1, column] = [*states, n + m]
+                self.inputs[-1][: len(inputs), 0, column] = n + inputs
+        self._agent_order = np.argsort(np.concatenate(sorted_agents))
+        self._input_order = np.argsort(np.concatenate(self.inputs, axis=None))[:m]
+
+    def collect(self, choices: list[tuple[Array, Indices]]) -> tuple[Array, Indices]:
+        """The groups' inputs (m, 1, a, k) and reasons (a, k) as columns in the agents' order."""
+        applied, reasons = choices[0]
+        batch = reasons.shape[1]
+        if len(choices) > 1:
+            applied = np.concatenate([u.reshape(-1, batch) for u, _ in choices])
+            reasons = np.concatenate([codes for _, codes in choices]).take(self._agent_order, 0)
+        return applied.reshape(-1, batch).take(self._input_order, 0), reasons
 
 
 def flat_indices(slices: Sequence[slice]) -> Indices:
@@ -45,26 +63,25 @@ def flat_indices(slices: Sequence[slice]) -> Indices:
     return np.concatenate([np.arange(part.start, part.stop) for part in slices])
 
 
-def place_groups(certificate: Certificate) -> list[PlacedGroup]:
+def _sort_into_groups(members: list[Member], sets: int) -> list[list[int]]:
     """Pad agents to a common size wherever that costs less than another group would."""
-    network, sets = certificate.network, len(certificate.sets)
-    members = [Member(model, certificate.share(name)) for name, model in network.agents.items()]
-    alike: defaultdict[tuple[int, tuple[int, ...]], list[int]] = defaultdict(list)
+    alike: defaultdict[tuple[int, Sizes], list[int]] = defaultdict(list)
     for agent, member in enumerate(members):
         alike[max(1, len(member.model.inputs)), member.sizes].append(agent)
 
-    def work(sizes: Sequence[int], count: int) -> int:
-        points, states, features, width = sizes
-        return count * (points * states * (4 * sets + features) + (features + sets) * width)
+    def work(sizes: Sizes, count: int) -> int:
+        features = sizes.states + sizes.signed + sizes.unsigned
+        points = sets * sizes.states * (1 + sizes.corners + sizes.leftovers)
+        return count * (points * (8 + features) + (features + sets) * sizes.width)
 
-    groups: list[tuple[int, tuple[int, ...], list[int]]] = []
+    groups: list[tuple[int, Sizes, list[int]]] = []
     for inputs, sizes in sorted(alike, key=lambda key: (key[0], work(key[1], 1))):
         agents = alike[inputs, sizes]
         if groups and groups[-1][0] == inputs:
             _, last_sizes, last_agents = groups[-1]
-            padded = tuple(map(max, sizes, last_sizes))
+            padded = Sizes(*map(max, sizes, last_sizes))
             apart = work(sizes, len(agents)) + work(last_sizes, len(last_agents))
             if work(padded, len(agents) + len(last_agents)) <= apart + _GROUP_OVERHEAD:
                 sizes, agents = padded, groups.pop()[2] + agents
         groups.append((inputs, sizes, agents))
-    return [PlacedGroup(network, members, sorted(agents)) for _, _, agents in groups]
+    return [sorted(agents) for _, _, agents in groups]

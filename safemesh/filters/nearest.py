@@ -8,6 +8,13 @@ import numpy as np
 from safemesh.model import Array
 
 _MAX_NEWTON_STEPS = 40
+_FAR_RADII = 1e7
+
+
+def draw_in(vector: Array, limit: float) -> Array:
+    """Shorten `vector`, if need be, until no entry exceeds `limit`. A far target loses digits."""
+    largest = float(np.abs(vector).max())
+    return vector * (limit / largest) if largest > limit else vector
 
 
 def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array] | None:
@@ -52,14 +59,16 @@ def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array
 
 
 def nearest_in_balls(
-    target: Array, start: Array, a: Array, B: Array, radius: float, H: Array, h: Array
+    target: Array, a: Array, B: Array, radius: float, H: Array, h: Array
 ) -> Array | None:
     """Minimise ‖u - target‖ subject to ‖a_v + B_v u‖ ≤ radius for each v, and H u ≤ h.
 
-    This is sequential quadratic programming from `start`. Tangents lie outside a convex set, so
+    This is sequential quadratic programming from u = 0. Tangents lie outside a convex set, so
     when they leave no point there is none, and the result is None.
     """
-    point, multipliers = start, np.zeros(len(a))
+    gains = np.abs(B).max(axis=(0, 1))
+    target = draw_in(target, _FAR_RADII / gains.min(where=gains > 0, initial=1e300))
+    point, multipliers = np.zeros(len(target)), np.zeros(len(a))
     squares = B.mT @ B
     for _ in range(_MAX_NEWTON_STEPS):
         images = a + B @ point
@@ -83,18 +92,4 @@ def nearest_in_balls(
         # The error falls with the square of the step.
         if np.abs(B @ step).max() < 1e-5:
             break
-    return point
-
-
-def interval_in_balls(a: Array, b: Array, radius: Array | float) -> tuple[Array, Array]:
-    """The ends of the interval of scalars u with ‖a_v + b_v u‖ ≤ radius for each v.
-
-    Axis 1 runs over v and axis 2 along the vectors. If there is no such u the ends are reversed
-    or NaN.
-    """
-    steepness = np.add.reduce(b * b, axis=2, keepdims=True) + 1e-300
-    middle = np.add.reduce(a * b, axis=2, keepdims=True) / steepness
-    closest = a - b * middle
-    room = radius * radius - np.add.reduce(closest * closest, axis=2, keepdims=True)
-    half = np.sqrt(room / steepness)
-    return -np.minimum.reduce(half + middle, axis=1), np.minimum.reduce(half - middle, axis=1)
+    return point if np.isfinite(point).all() else None

@@ -16,7 +16,7 @@ import numpy as np
 from safemesh.filters.choice import Flags
 from safemesh.model import AgentModel, Array
 
-MAX_CORNERS = 2**10
+MAX_CORNERS = 2**8
 _CORNERS_BESIDE_LEFTOVERS = 2**6
 _PARALLEL = 1e-12
 

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from safemesh.errors import InputError
-from safemesh.filters.backup import tame
+from safemesh.filters.backup import HUGE, tame
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE, RANKED_REASONS, Indices
 from safemesh.filters.explicit import ExplicitRule
 from safemesh.filters.inputs import real_array, usable_input
-from safemesh.filters.layout import place_groups
-from safemesh.filters.local import choose_locally
+from safemesh.filters.layout import Layout
+from safemesh.filters.local import LocalRule
 from safemesh.filters.suitability import default_filter, require_suitable
 from safemesh.model import Array
 from safemesh.options import Intervention, Reason, require_choice
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 _Kind = Literal["explicit", "implicit", "local"]
 _WORDS = np.array(RANKED_REASONS)
+_ENDS = np.array([[1.0], [0.0]])
+_LEAST_PIECE = 32
 _ENTRIES_AT_ONCE = 2**17
 """A batch is cut into pieces whose largest array is about this long, to stay in the cache."""
 
@@ -108,21 +110,27 @@ class SafetyFilter:
         if margin and kind == "implicit":
             raise InputError("the implicit filter takes no margin")
         self._network = certificate.network
-        self._origin = self._network.operating_state[:, None]
+        self._states = len(self._network.operating_state)
         self._inputs = len(self._network.operating_input)
-        self._placed = place_groups(certificate)
-        self._rule = (
-            None if kind == "local" else ExplicitRule(certificate.links, intervention, margin)
+        self._origin = np.concatenate([self._network.operating_state, np.zeros(self._inputs + 2)])[
+            :, None
+        ]
+        self._layout = Layout(certificate)
+        self._is_local = kind == "local"
+        self._explicit = ExplicitRule(
+            len(certificate.sets), certificate.links, intervention, margin
         )
-        self._radius = math.sqrt(max(0, ACCEPT_LEVEL - margin))
+        radius = math.sqrt(max(0, ACCEPT_LEVEL - margin))
+        self._local = [LocalRule(group, radius) for group in self._layout.groups if self._is_local]
         self._implicit: ImplicitFilter | None = None
         if kind == "implicit":
             from safemesh.filters import implicit  # only now: it loads a solver
 
             self._implicit = implicit.ImplicitFilter(certificate)
-        options = 1 if self._rule is None else self._rule.options
-        entries = options * max(placed.group.B[0].size for placed in self._placed)
-        self._piece = max(16, _ENTRIES_AT_ONCE // entries)
+        largest = max(group.B[0].size for group in self._layout.groups)
+        self._piece = max(
+            _LEAST_PIECE, _ENTRIES_AT_ONCE // (largest * (self._explicit.options - 1))
+        )
 
     @np.errstate(all="ignore")
     def filter(self, state: ArrayLike, proposed: object) -> Decision:
@@ -135,14 +143,14 @@ class SafetyFilter:
         u = self._read_proposals(proposed, (self._inputs,))
         if self._implicit is not None:
             return self._filter_implicitly(self._implicit, x, u)
-        applied, codes, sets = self._decide(x[:, None], u[:, None])
-        ranks = codes[:, 0].tolist()
+        applied, codes, index = self._decide(x[:, None], u[:, None])
+        ranks = codes.ravel().tolist()
         highest = max(ranks)
         return Decision(
-            applied[:, 0],
+            applied.ravel(),
             RANKED_REASONS[highest],
-            tuple([RANKED_REASONS[rank] for rank in ranks]),
-            None if highest == OUTSIDE else sets.item(),
+            tuple(map(RANKED_REASONS.__getitem__, ranks)),
+            None if highest == OUTSIDE else int(index),
         )
 
     @np.errstate(all="ignore")
@@ -167,9 +175,16 @@ class SafetyFilter:
     @np.errstate(all="ignore")
     def level(self, state: ArrayLike) -> float:
         """At most 1 in the safe set: min_j Σ_i x_i'P_ij x_i, or in a product max_i x_i'P_i x_i."""
-        z = self._deviations(self._read_states(state, 1)[:, None])
-        terms = np.concatenate([one.group.levels(z[one.states]) for one in self._placed])
-        return float(terms.max() if self._rule is None else terms.sum(axis=0).min())
+        x = self._read_states(state, 1)[:, None]
+        column, _ = self._column(x, np.zeros((self._inputs, 1)))
+        terms = np.concatenate(
+            [
+                group.now_and_next(column[states], group.centre)[0]
+                for group, states in zip(self._layout.groups, self._layout.states, strict=True)
+            ],
+            axis=1,
+        )
+        return float(terms.max() if self._is_local else terms.sum(axis=1).min())
 
     def contains(self, state: ArrayLike) -> bool:
         """Whether the state is in the certificate's safe set, where the guarantee starts."""
@@ -180,35 +195,30 @@ class SafetyFilter:
         if self._implicit is not None:
             self._implicit.reset()
 
-    def _decide(self, x: Array, u: Array) -> tuple[Array, Indices, Indices]:
+    def _decide(self, x: Array, u: Array) -> tuple[Array, Indices, int | Indices]:
         """The inputs, reasons and sets for states and proposals that stand in columns."""
-        batch = x.shape[1]
-        z = self._deviations(x)
-        inputs = np.zeros((self._inputs + 1, batch))
-        inputs[:-1] = u
-        views = [
-            (one.group, z.take(one.states, axis=0), one.group.screen(inputs.take(one.inputs, 0)))
-            for one in self._placed
-        ]
-        if self._rule is None:
-            sets = np.zeros(batch, dtype=np.intp)
-            choices = [choose_locally(*view, self._radius) for view in views]
-        else:
-            offers = [self._rule.offer(*view) for view in views]
-            sums = [np.add.reduce(terms) for _, terms in offers]
-            verdict = self._rule.judge(sum(sums[1:], sums[0]))
-            sets = verdict.set
-            choices = [
-                self._rule.settle(group, options, verdict, screened)
-                for (group, _, screened), (options, _) in zip(views, offers, strict=True)
-            ]
-        codes = np.empty((len(self._network.agents), batch), dtype=np.intp)
-        for one, (applied, reasons) in zip(self._placed, choices, strict=True):
-            inputs[one.inputs[:, :, 0]], codes[one.agents] = applied, reasons
-        return inputs[:-1], codes, sets
+        column, is_finite = self._column(x, u)
+        layout, rule = self._layout, self._explicit
+        choices, offers = [], []
+        for number, group in enumerate(layout.groups):
+            z = column.take(layout.states[number], 0)
+            screened = group.screen(column.take(layout.inputs[number], 0), is_finite)
+            if self._is_local:
+                choices.append(self._local[number].choose(z, screened))
+            else:
+                offers.append(rule.offer(group, z, screened))
+        if self._is_local:
+            return *layout.collect(choices), 0
+        sums = np.add.reduce(offers[0].terms, 2)
+        for offer in offers[1:]:
+            sums += np.add.reduce(offer.terms, 2)
+        verdict = rule.judge(sums) if x.shape[1] == 1 else rule.judge_batch(sums)
+        for number, group in enumerate(layout.groups):
+            choices.append(rule.settle(group, offers[number], verdict))
+        return *layout.collect(choices), verdict.set
 
     def _filter_implicitly(self, implicit: ImplicitFilter, x: Array, u: Array) -> Decision:
-        self._deviations(x[:, None])  # refuses a state that is not finite
+        self._column(x[:, None], u[:, None])  # refuses a state that is not finite
         proposals = [
             usable_input(model, u[self._network.input_slices[name]])
             for name, model in self._network.agents.items()
@@ -218,17 +228,17 @@ class SafetyFilter:
         applied = np.concatenate([choice.applied for choice in choices])
         return Decision(applied, max(reasons, key=RANKED_REASONS.index), reasons, choices[0].set)
 
-    def _deviations(self, x: Array) -> Array:
-        """The deviations, then a row of ones and a row of zeros."""
-        z = np.zeros((len(x) + 2, x.shape[1]))
-        np.subtract(x, self._origin, out=z[:-2])
-        z[-2] = 1
-        if math.isfinite(np.vdot(z, z)):
-            return z
+    def _column(self, x: Array, u: Array) -> tuple[Array, bool]:
+        """The layout's column, with the state in deviations, and whether u is surely finite."""
+        ends = _ENDS if x.shape[1] == 1 else _ENDS.repeat(x.shape[1], axis=1)
+        column = np.subtract(np.concatenate([x, u, ends]), self._origin, order="C")
+        if np.vdot(column, column) < HUGE**2:
+            return column, True
         if not np.isfinite(x).all():
             entry, _ = np.argwhere(~np.isfinite(x))[0]
             raise InputError(f"the state must be finite, and {self._describe(entry)} is not")
-        return tame(z)
+        column[: len(x)] = tame(column[: len(x)])
+        return column, False
 
     def _describe(self, entry: int) -> str:
         agents = self._network.agents
@@ -236,7 +246,7 @@ class SafetyFilter:
         return f"entry {entry} ({state!r} of agent {agent!r})"
 
     def _read_states(self, states: ArrayLike, dimensions: int) -> Array:
-        x, size = real_array(states), len(self._origin)
+        x, size = real_array(states), self._states
         if x is None:
             raise InputError("the state must be an array of real numbers")
         if x.ndim != dimensions or x.shape[-1] != size:
@@ -249,6 +259,8 @@ class SafetyFilter:
     def _read_proposals(self, proposed: object, shape: tuple[int, ...]) -> Array:
         """The proposals, or NaN throughout if they are not real numbers of this shape."""
         u = real_array(proposed)
-        if u is not None and (u.shape == shape or (u.shape, shape) == ((), (1,))):
-            return u.reshape(shape)
+        if u is not None and u.shape == shape:
+            return u
+        if u is not None and (u.shape, shape) == ((), (1,)):
+            return u[None]
         return np.full(shape, np.nan)
