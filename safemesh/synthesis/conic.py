@@ -50,6 +50,11 @@ class _Rows:
         term, entry = np.nonzero(coefficients)
         self.triplets.append((self.count + rows[entry], index[term], coefficients[term, entry]))
 
+    def copy(self) -> "_Rows":
+        rows = _Rows()
+        rows.count, rows.sizes, rows.triplets = self.count, [*self.sizes], [*self.triplets]
+        return rows
+
     def close(self, size: int, rows: int) -> None:
         self.sizes.append(size)
         self.count += rows
@@ -61,6 +66,15 @@ class Problem:
     def __init__(self) -> None:
         self.size = 0
         self._linear, self._second_order, self._semidefinite = _Rows(), _Rows(), _Rows()
+
+    def copy(self) -> "Problem":
+        """A problem to add to, in which this one's variables keep their places."""
+        problem = Problem()
+        problem.size = self.size
+        problem._linear = self._linear.copy()
+        problem._second_order = self._second_order.copy()
+        problem._semidefinite = self._semidefinite.copy()
+        return problem
 
     def variable(self, rows: int = 1, columns: int = 1) -> Affine:
         """A new matrix. Its `index` lists its places in x, row by row."""
@@ -81,12 +95,14 @@ class Problem:
         self._linear.put(np.arange(count), expression.index, coefficients)
         self._linear.close(count, count)
 
-    def norm_at_most(self, column: Affine, bound: Affine) -> None:
-        """Require ‖column‖ ≤ bound."""
-        count = column.shape[0]
-        self._second_order.put(np.arange(1), bound.index, bound.terms[:, 0])
-        self._second_order.put(np.arange(1, 1 + count), column.index, column.terms[:, :, 0])
-        self._second_order.close(1 + count, 1 + count)
+    def norm_at_most(self, columns: Sequence[Affine], bound: Affine) -> None:
+        """Require the norm of all `columns`, end to end, to be at most `bound`."""
+        count = 0
+        for column in (bound, *columns):
+            rows = count + np.arange(column.shape[0])
+            self._second_order.put(rows, column.index, column.terms[:, :, 0])
+            count += len(rows)
+        self._second_order.close(count, count)
 
     def psd(self, matrix: Affine) -> None:
         """Require a symmetric matrix to be positive semidefinite."""
@@ -114,8 +130,7 @@ class Problem:
         if n == 2:
             root = self.variable()
             a, b, c = matrix.entry(0, 0), matrix.entry(1, 0), matrix.entry(1, 1)
-            first, second, third = np.eye(3)[:, :, None]
-            self.norm_at_most((a - c) * first + b * (2 * second) + root * (2 * third), a + c)
+            self.norm_at_most([a - c, 2 * b, 2 * root], a + c)
             return [root, root]
         triangle = self._new(np.triu(_symmetric_basis(n) != 0).astype(float))
         self.psd_blocks({(0, 0): matrix, (1, 0): triangle, (1, 1): triangle * np.eye(n)})
@@ -139,8 +154,7 @@ class Problem:
         if a is b:
             return a
         mean = self.variable()
-        first, second = np.eye(2)[:, :, None]
-        self.norm_at_most((a - b) * first + mean * (2 * second), a + b)
+        self.norm_at_most([a - b, 2 * mean], a + b)
         return mean
 
     def cost(self, expression: Affine) -> Array:
@@ -149,8 +163,20 @@ class Problem:
         weights = expression.terms[varies, 0, 0]
         return np.bincount(expression.index[varies], weights, self.size).astype(float)
 
-    def minimise(self, expression: Affine, solver: Solver, gap: float = 1e-6) -> Solution:
-        return Compiled(self, solver, gap=gap).solve(self.cost(expression))
+    def minimise(
+        self, expression: Affine, solver: Solver, gap: float = 1e-6, rough: bool = False
+    ) -> Solution:
+        """Solve once. `rough` saves a third of Clarabel's time, and suits a well-scaled problem."""
+        settings = {
+            # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
+            # cost linear in both. It rules out updates, which one solve does not need.
+            "chordal_decomposition_enable": True,
+            "chordal_decomposition_merge_method": "none",
+            "chordal_decomposition_complete_dual": False,
+            "iterative_refinement_enable": not rough,
+        }
+        compiled = Compiled(self, solver, gap=gap, settings=None if solver == "scs" else settings)
+        return compiled.solve(self.cost(expression))
 
     def standard_form(self, solver: Solver) -> tuple[Any, Array, int, list[int], list[int]]:
         """A and b with b - Ax in the cones; then the linear rows, and the other cones' sizes."""
@@ -210,11 +236,11 @@ class Compiled:
         return Solution(np.zeros(len(cost)), status, solution.iterations)
 
     def _solve_clarabel(self, cost: Array) -> Solution:
-        if self._solver is not None and self._solver.is_data_update_allowed():
-            self._solver.update(q=cost)
-        else:
-            self._solver = self._new_clarabel(cost)
         try:
+            if self._solver is not None and self._solver.is_data_update_allowed():
+                self._solver.update(q=cost)
+            else:
+                self._solver = self._new_clarabel(cost)
             result = self._solver.solve()
         except BaseException as error:
             # A failed factorisation inside a cone is a Rust panic, which has no importable type.
@@ -238,6 +264,8 @@ class Compiled:
             "max_threads": 1,
             "max_iter": 100,
             "presolve_enable": False,
+            "equilibrate_enable": False,  # it spoils the frames' scaling on stiff plants
+            "direct_solve_method": "qdldl",
             "chordal_decomposition_enable": False,
             "tol_gap_abs": self._gap,
             "tol_gap_rel": self._gap,

@@ -20,6 +20,16 @@ MARGIN: dict[Solver, float] = {"clarabel": 1e-5, "scs": 1e-3}
 """Relative margins that stand well clear of each solver's error."""
 
 
+def first_margin(scaled: Mapping[str, Scaled], solver: Solver) -> float:
+    """The solver's margin, or less where a mode is so slow that it could not decay by that much."""
+    margin = MARGIN[solver]
+    for own in scaled.values():
+        n = len(own.model.states)
+        speeds = np.abs(np.linalg.eigvals(own.A[0, :, :n] - np.eye(n))) / own.rate
+        margin = min(margin, 0.01 * speeds[speeds > 1e-9].min(initial=1.0))
+    return max(margin, MARGIN[solver] / 1000)
+
+
 def rescale_all(models: Models, frames: Frames) -> dict[str, Scaled]:
     return {name: rescale(model, frames) for name, model in models.items()}
 

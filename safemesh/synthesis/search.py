@@ -10,7 +10,7 @@ from safemesh.errors import SynthesisError
 from safemesh.model import AgentModel, Array
 from safemesh.options import SynthesisOptions
 from safemesh.synthesis.affine import total
-from safemesh.synthesis.joint import MARGIN, Frames, Joint, Models, Parts, rescale_all
+from safemesh.synthesis.joint import Frames, Joint, Models, Parts, first_margin, rescale_all
 from safemesh.synthesis.lmis import Gain, margin_per_step
 from safemesh.synthesis.shares import Budget, Linearised, product_budget, union_budget
 
@@ -32,7 +32,7 @@ class Largest:
 
 def largest_set(models: Models, frames: Frames, options: SynthesisOptions) -> Largest:
     """Find set 0, from rough `frames`. Raises SynthesisError, not yet diagnosed."""
-    margin = MARGIN[options.solver]
+    margin = first_margin(rescale_all(models, frames), options.solver)
     search = _Search(models, options, margin)
     calm = {name: without_disturbance(model) for name, model in models.items()}
     found = search.rescale_until_verified(calm, frames)
