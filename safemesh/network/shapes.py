@@ -30,7 +30,9 @@ def grid(value: object, rows: int, columns: int, meaning: str) -> list[list[obje
         found = f"{len(table)} x {lengths[0]}"
         if len(lengths) > 1:
             found = f"{counted(len(table), 'row')} of {lengths[0]} to {lengths[-1]} entries"
-        raise InputError(f"{expected}, found {found}{_comma_advice(max(table, key=len), columns)}")
+        uniform = len(table) > 1 and len(lengths) == 1  # more likely a column too many
+        advice = "" if uniform else _comma_advice(max(table, key=len), columns)
+        raise InputError(f"{expected}, found {found}{advice}")
     return table
 
 

@@ -127,6 +127,7 @@ def _notes(network: Network, agents: list[Plain]) -> list[str]:
     return [f"{finding}: {listed(names)}" for finding, names in found.items() if names]
 
 
+@np.errstate(over="ignore")
 def _is_lopsided(limits: Limits) -> bool:
     """Whether some bound is much further from the operating point than the opposite one."""
     bounds = np.count_nonzero(limits.H, axis=1) == 1

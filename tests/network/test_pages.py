@@ -1,0 +1,44 @@
+"""The examples in the manual's pages on networks do what the pages say."""
+
+import re
+import tomllib
+
+import pytest
+
+import safemesh
+from safemesh.launch.commands.check import check
+from safemesh.launch.fault_file import load_faults
+from support import examples
+
+
+def blocks(page, language):
+    text = (examples.ROOT / "docs" / page).read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def test_from_your_own_matrices_to_a_verified_certificate(tmp_path, monkeypatch):
+    pytest.importorskip("control")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("your-own-network.md", "python")), {})
+    safemesh.load_certificate("rooms.json").require_network(safemesh.load_network("rooms.toml"))
+
+
+def test_the_network_file_and_the_message_about_it():
+    document = tomllib.loads(*blocks("network-files.md", "toml"))
+    assert safemesh.Network.from_document(document).edges == (("upper", "lower"),)
+    document["agents"][1]["coupling"]["upper"] = [[0.1, 0.2]]
+    with pytest.raises(safemesh.InputError) as caught:
+        safemesh.Network.from_document(document, "tanks.toml")
+    assert [f"{caught.value}\n"] == blocks("network-files.md", "text")
+
+
+def test_the_output_of_check(capsys):
+    check(examples.EXAMPLES / "chain3.toml")
+    (session,) = blocks("network-files.md", "console")
+    assert session.partition("\n")[2] == capsys.readouterr().out
+
+
+def test_the_fault_file(tmp_path):
+    (tmp_path / "faults.toml").write_text(*blocks("fault-files.md", "toml"))
+    faults = load_faults(tmp_path / "faults.toml", examples.network("chain3"), lock_step=True)
+    assert [fault.kind for fault in faults] == ["drop", "kill"]
