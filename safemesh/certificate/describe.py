@@ -103,24 +103,23 @@ def room_row(room: Room) -> tuple[str, ...]:
     """The cells under `ROOM_HEADER`."""
     # Enough digits to tell the ends apart beside a large operating point.
     digits = 3 + math.ceil(math.log10(max(1.0, abs(room.centre) / room.reach)))
-    low, high = (f"{room.centre + side * room.reach:.{digits}g}" for side in (-1, 1))
+    low, high = (float(f"{room.centre + side * room.reach:.{digits}g}") for side in (-1, 1))
     limits = f"{room.low:.10g} to {room.high:.10g}"
     if math.isinf(room.low):
         limits = "none" if math.isinf(room.high) else f"at most {room.high:.10g}"
     elif math.isinf(room.high):
         limits = f"at least {room.low:.10g}"
-    return room.agent, room.state, f"{low} to {high}", limits, percent(room.share)
+    return room.agent, room.state, f"{low:.14g} to {high:.14g}", limits, percent(room.share)
 
 
 def percent(share: float | None) -> str:
-    """A share that is never rounded to nothing, nor to the whole."""
+    """A share, with more digits where it would round to nothing or to the whole."""
     if share is None:
         return ""
-    for digits in range(4):
-        text = f"{share:.{digits}%}"
-        if share in (0, 1) or float(text[:-1]) not in (0, 100):
-            break
-    return text
+    for digits in range(3):
+        if float(f"{100 * share:.{digits}f}") not in (0, 100):
+            return f"{share:.{digits}%}"
+    return "<0.01%" if 0 < share < 0.5 else f"{share:.0%}"
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

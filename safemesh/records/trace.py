@@ -11,7 +11,7 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import Array, Plain
 from safemesh.network.network import Network
-from safemesh.network.wording import shown
+from safemesh.network.wording import counted, shown
 from safemesh.options import REASONS
 from safemesh.records.lines import read_blocks
 
@@ -101,7 +101,7 @@ class Trace:
             try:
                 _table((values,), (size,), 1)
             except _MALFORMED:
-                return f"{key} must be a list of {size} numbers, not {shown(values)}"
+                return f"{key} must be a list of {counted(size, 'number')}, not {shown(values)}"
         return None
 
 

@@ -32,6 +32,7 @@ PLAIN: Mapping[str, Any] = {"parse_math": False, "usetex": False}
 
 DASHES = (0, (5, 3))
 BINS = 500
+MOST_UNBINNED = 1200
 HUGE = 1e100
 """Values are drawn no larger, since matplotlib overflows near the largest float."""
 
@@ -42,7 +43,7 @@ def short(name: str, most: int = 24) -> str:
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
-def bin_starts(count: int, most: int = BINS) -> NDArray[np.intp]:
+def bin_starts(count: int, most: int) -> NDArray[np.intp]:
     """Where each of at most `most` nearly equal runs of rows starts."""
     bins = min(count, most)
     return np.arange(bins) * count // max(bins, 1)
@@ -50,7 +51,7 @@ def bin_starts(count: int, most: int = BINS) -> NDArray[np.intp]:
 
 def envelope(steps: NDArray[Any], values: Array) -> tuple[Array, Array, Array]:
     """Each bin's step, and its least and greatest values, so that no excursion is lost."""
-    starts = bin_starts(len(values))
+    starts = bin_starts(len(values), BINS if len(values) > MOST_UNBINNED else MOST_UNBINNED)
     ends = np.append(starts, len(values))[1:] - 1
     low, high = (
         np.clip(extreme.reduceat(values, starts, axis=0), -HUGE, HUGE)
@@ -66,7 +67,8 @@ def draw_envelope(
     if np.array_equal(low, high, equal_nan=True):
         style = "steps-post" if held else "default"
         marker = "." if len(steps) == 1 else ""
-        return ax.plot(steps, low, color=colour, lw=1.2, drawstyle=style, marker=marker)[0]
+        width = 1.2 if len(steps) <= 50 * ax.bbox.width / ax.figure.dpi else 0.7  # steps an inch
+        return ax.plot(steps, low, color=colour, lw=width, drawstyle=style, marker=marker)[0]
     return ax.fill_between(steps, low, high, facecolor=(colour, 0.45), edgecolor=colour, lw=0.8)
 
 

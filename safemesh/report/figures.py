@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from safemesh.records.run import Run
 from safemesh.report import timeline
 from safemesh.report.drawing import INK, MUTED, PALE
-from safemesh.report.graph import plot_graph
+from safemesh.report.graph import is_one_row, plot_graph
 from safemesh.report.measures import measure
 from safemesh.report.sets import plot_convergence, plot_sets
 from safemesh.report.signals import most_telling, plot_inputs, plot_states
@@ -58,10 +58,7 @@ def draw_figures(run: Run) -> dict[str, list[Image]]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # only needed to measure the text
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
-        graph = _image(
-            "The network's graph", partial(plot_graph, run=run), _HALF_IN, 3.0, 0.05, 0.05
-        )
-        figures = {"graph": [graph], "convergence": _convergence(run)}
+        figures = {"graph": _graph(run), "convergence": _convergence(run)}
         if len(run.applied):
             figures |= _time_line(run) | {"signals": _signals(run), "sets": _sets(run)}
         return figures
@@ -90,11 +87,17 @@ def _image(
     return Image(description, f"data:image/svg+xml;base64,{encoded}")
 
 
+def _graph(run: Run) -> list[Image]:
+    height_in = 1.0 if is_one_row(run.network) else 3.2
+    plot = partial(plot_graph, run=run)
+    return [_image("The network's graph", plot, _HALF_IN, height_in, left_in=0.05, bottom_in=0.05)]
+
+
 def _time_line(run: Run) -> dict[str, list[Image]]:
     def strip(description: str, plot: Callable[[Axes, Run], None], height_in: float) -> list[Image]:
         return [_image(description, lambda ax: plot(ax, run), _WIDE_IN, height_in, left_in=1.2)]
 
-    rows_in = float(np.clip(0.24 * len(run.network.agents), 0.5, 3.0))
+    rows_in = float(np.clip(0.24 * len(run.network.agents), 0.5, 2.4))
     figures = {
         "interventions": strip("Reasons by agent and step", timeline.plot_interventions, rows_in),
         "latency": strip("Step latency", timeline.plot_latency, 1.1),

@@ -1,6 +1,5 @@
 """The network's graph, coloured by what the filter did."""
 
-import networkx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -16,7 +15,9 @@ from safemesh.report.measures import measure
 
 _MOST_RELAXED = 120
 _MOST_NAMED = 40
+_MOST_IN_ONE_ROW = 7
 _MOST_EDGES = 2000
+_BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
 
 
 def plot_graph(ax: Axes, run: Run) -> None:
@@ -34,7 +35,7 @@ def plot_graph(ax: Axes, run: Run) -> None:
 
     never, always = (np.array(to_rgb(REASON_COLOURS[key])) for key in ("accepted", "backup"))
     colours = never + measures.overridden[:, None] * (always - never)
-    broken = {near.agent for near in measures.approaches.values() if near.share > 1}
+    broken = {near.agent for near in measures.approaches.values() if near.is_breach}
     size = float(np.clip(60 / np.sqrt(len(names)), 3, 22))
     rings = [RED if name in broken else MUTED for name in names]
     widths = [1.8 if name in broken else 0.6 for name in names]
@@ -42,9 +43,9 @@ def plot_graph(ax: Axes, run: Run) -> None:
     ax.scatter(x, y, s=size**2, c=colours, edgecolors=rings, linewidths=widths, zorder=2)
     every = 1 if len(names) <= _MOST_NAMED else len(names) // 10
     for name in names[::every]:
-        label = short(name, 20 if len(names) <= 8 else 10)
+        label = short(name, max(10, 60 // len(names)))
         text = ax.annotate(label, place[name], (0, size / 2 + 2), textcoords="offset points")
-        text.set(ha="center", va="bottom", size="small", **PLAIN)
+        text.set(ha="center", va="bottom", size="small", bbox=_BACKING, **PLAIN)
 
     def dot(colour: object, ring: str = MUTED, width: float = 0.6) -> Line2D:
         return Line2D([], [], ls="", marker="o", mfc=colour, mec=ring, mew=width, ms=8)
@@ -56,28 +57,34 @@ def plot_graph(ax: Axes, run: Run) -> None:
     ax.set_axis_off()
 
 
+def is_one_row(network: Network) -> bool:
+    return _is_chain(network) and len(network.agents) <= _MOST_IN_ONE_ROW
+
+
+def _is_chain(network: Network) -> bool:
+    is_tree = len(network.edges) < len(network.agents)
+    return is_tree and all(len(model.neighbours) <= 2 for model in network.agents.values())
+
+
 def _layout(network: Network) -> Array:
-    """Places in the plane."""
-    graph = networkx.Graph()
-    graph.add_nodes_from(network.agents)
-    graph.add_edges_from(network.edges)
-    if len(graph) <= 2:
-        return np.array([[index, 0.0] for index in range(len(graph))])
-    if max(degree for _, degree in graph.degree) <= 2 and len(graph) > len(network.edges):
-        places = _folded_line(graph)
-    elif len(graph) <= _MOST_RELAXED:
-        places = networkx.kamada_kawai_layout(graph)
+    if _is_chain(network):
+        places = _folded_chain(network)
     else:
-        places = networkx.spectral_layout(graph)
+        import networkx  # slow to load
+
+        graph = networkx.Graph(network.edges)
+        is_small = len(graph) <= _MOST_RELAXED
+        places = (networkx.kamada_kawai_layout if is_small else networkx.spectral_layout)(graph)
     return np.array([places[name] for name in network.agents], dtype=float)
 
 
-def _folded_line(graph: "networkx.Graph") -> dict[str, tuple[float, float]]:
-    """A chain winds back and forth, since a straight one leaves no room for names."""
-    end = next(name for name, degree in graph.degree if degree == 1)
-    width = len(graph) if len(graph) <= 7 else int(np.ceil(1.5 * np.sqrt(len(graph))))
-    places = {}
-    for index, name in enumerate(networkx.dfs_preorder_nodes(graph, end)):
-        row, column = divmod(index, width)
-        places[name] = (float(width - 1 - column if row % 2 else column), -float(row))
+def _folded_chain(network: Network) -> dict[str, tuple[float, float]]:
+    """A long chain winds back and forth, since a straight one leaves no room for names."""
+    agents, places = network.agents, dict[str, tuple[float, float]]()
+    width = len(agents) if is_one_row(network) else int(np.ceil(1.35 * np.sqrt(len(agents))))
+    ahead = [name for name, model in agents.items() if len(model.neighbours) < 2]
+    while ahead:
+        row, column = divmod(len(places), width)
+        places[ahead[0]] = (float(width - 1 - column if row % 2 else column), -float(row))
+        ahead = [name for name in agents[ahead[0]].neighbours if name not in places]
     return places

@@ -7,15 +7,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from safemesh.certificate.certificate import Certificate
-from safemesh.model import AgentModel, Array
+from safemesh.model import Array
 from safemesh.options import REASONS
+from safemesh.plant.stacks import Stack, agent_levels, stack_agents
 from safemesh.records.run import Run
 
 PASSING = [REASONS.index(reason) for reason in ("accepted", "clipped", "unfiltered")]
 """The reasons under which the learner had its way, as far as the input limits allow."""
 
-_NUMBERS_AT_ONCE = 2**20
+ON_THE_LIMIT = 1 + 1e-12
+"""A state exactly on its limit may round to this share of it."""
+
+_NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class Approach:
     limit: str
     share: float
     step: int
+
+    @property
+    def is_breach(self) -> bool:
+        return self.share > ON_THE_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,10 @@ class Measures:
     counts: NDArray[np.int64]
 
     @property
+    def nearest(self) -> Approach | None:
+        return max(self.approaches.values(), key=lambda near: near.share, default=None)
+
+    @property
     def overridden(self) -> Array:
         """For each agent, the share of steps at which the plant did not get its learner's input."""
         total = self.counts.sum(axis=1)
@@ -61,52 +72,48 @@ _MEASURED: WeakKeyDictionary[Run, Measures] = WeakKeyDictionary()
 def measure(run: Run) -> Measures:
     """Computed once for each run, a block of steps at a time."""
     if run not in _MEASURED:
-        shares, approaches = _limit_shares(run)
-        levels = None
-        if run.certificate is not None:
-            levels = np.concatenate([_levels(run.certificate, x) for _, x in _deviations(run)])
+        stacks = stack_agents(run.network, run.certificate)
+        shares, approaches = _limit_shares(run, stacks)
         counts = np.array([np.bincount(own, minlength=len(REASONS)) for own in run.reasons.T])
-        _MEASURED[run] = Measures(shares, approaches, levels, counts)
+        _MEASURED[run] = Measures(shares, approaches, _levels(run, stacks), counts)
     return _MEASURED[run]
 
 
 def _deviations(run: Run) -> Iterator[tuple[slice, Array]]:
+    """Blocks of steps, with one column for each step."""
     count, n = run.states.shape
     at_once = max(1, _NUMBERS_AT_ONCE // n)
     for start in range(0, count, at_once):
         rows = slice(start, start + at_once)
-        yield rows, run.states[rows] - run.network.operating_state
+        yield rows, (run.states[rows] - run.network.operating_state).T.clip(-1e150, 1e150)
 
 
-def _limit_shares(run: Run) -> tuple[Array, dict[str, Approach]]:
-    largest = np.full(len(run.states), np.nan)
+def _limit_shares(run: Run, stacks: list[Stack]) -> tuple[Array, dict[str, Approach]]:
+    largest = np.full(len(run.states), -np.inf)
     approaches: dict[str, Approach] = {}
     for rows, x in _deviations(run):
-        for name, model in run.network.agents.items():
-            shares = _own_shares(run, model, x)
-            if np.isnan(shares).all():
-                continue
-            largest[rows] = np.fmax(largest[rows], np.fmax.reduce(shares, axis=0))
-            limit, row = np.unravel_index(np.nanargmax(shares), shares.shape)
-            if name not in approaches or shares[limit, row] > approaches[name].share:
-                label, step = model.state_limits.labels[limit], int(run.steps[rows][row])
-                approaches[name] = Approach(name, label, float(shares[limit, row]), step)
-    return largest, approaches
+        for stack in (stack for stack in stacks if stack.H.size):
+            shares = _shares(stack.H, x[stack.neighbourhood])
+            largest[rows] = np.maximum(largest[rows], shares.max(axis=(0, 1)))
+            for model, own in zip(stack.models, shares, strict=True):
+                limit, row = divmod(int(own.argmax()), own.shape[1])
+                name, share = model.name, float(own[limit, row])
+                if share > (approaches[name].share if name in approaches else -np.inf):
+                    label, step = model.state_limits.labels[limit], int(run.steps[rows][row])
+                    approaches[name] = Approach(name, label, share, step)
+    return np.where(largest > -np.inf, largest, np.nan), approaches
 
 
-def _own_shares(run: Run, model: AgentModel, x: Array) -> Array:
-    """H x / h, of shape (limits, steps). A failed sensor blanks only the limits that need it."""
-    H = model.state_limits.H / model.state_limits.h[:, None]
-    x_N = np.hstack([x[:, run.network.state_slices[name]] for name in model.blocks]).T
-    if (is_known := np.isfinite(x_N)).all():
+def _shares(H: Array, x_N: Array) -> Array:
+    """Of shape (agents, limits, steps), and -inf for the limits that a failed sensor hides."""
+    if not (is_unknown := np.isnan(x_N)).any():
         return H @ x_N
-    return np.where((H != 0) @ ~is_known, np.nan, H @ np.where(is_known, x_N, 0.0))
+    return np.where((H != 0) @ is_unknown, -np.inf, H @ np.nan_to_num(x_N))
 
 
-def _levels(certificate: Certificate, x: Array) -> Array:
-    combine = np.add if certificate.shape == "union" else np.maximum
-    levels = np.zeros((len(certificate.sets), len(x)))
-    for name, columns in certificate.network.state_slices.items():
-        L = np.linalg.cholesky([parts[name].P for parts in certificate.sets])
-        combine(levels, ((L.mT @ x[:, columns].T) ** 2).sum(axis=1), out=levels)
-    return np.asarray(levels.min(axis=0))
+def _levels(run: Run, stacks: list[Stack]) -> Array | None:
+    if run.certificate is None:
+        return None
+    combine = np.add if run.certificate.shape == "union" else np.maximum
+    blocks = (combine.reduce(agent_levels(stacks, x)).min(axis=0) for _, x in _deviations(run))
+    return np.concatenate(list(blocks))

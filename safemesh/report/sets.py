@@ -23,6 +23,7 @@ Quantity = Literal["residual", "size"]
 _FILL = "#d9eee1"
 _MOST_JOINED_STEPS = 2000
 _CELLS = 250
+_MOST_ZOOM_OUT = 2.5
 
 
 def plot_sets(ax: Axes, run: Run, x: tuple[str, str], y: tuple[str, str]) -> None:
@@ -47,7 +48,7 @@ def plot_sets(ax: Axes, run: Run, x: tuple[str, str], y: tuple[str, str]) -> Non
     entries["start"] = ax.plot(*points[0], "o", color="white", mec=INK, ms=4.5, zorder=4)[0]
     for signal, draw in zip(pair, (ax.axvline, ax.axhline), strict=True):
         for value in filter(np.isfinite, (signal.low, signal.high)):
-            draw(value, color=drawing.RED, lw=1.1, linestyle=drawing.DASHES)
+            draw(value, color=drawing.RED, lw=1.1, linestyle=drawing.DASHES, zorder=2.5)
     if ((points < view[:, 0]) | (points > view[:, 1])).any():
         drawing.warn(ax, "leaves the chart")
     ax.set(xlim=tuple(view[0]), ylim=tuple(view[1]))
@@ -82,8 +83,8 @@ def _view(signal: Signal, outline: Array, values: Array) -> tuple[float, float]:
     centre = signal.centre
     reach = np.abs(outline - centre).max(initial=0.0)
     ways = [way for way in (signal.low - centre, signal.high - centre) if np.isfinite(way)]
-    widest = 3 * max([reach, *map(abs, ways)]) or np.inf
-    seen = [-reach, reach, *(way for way in ways if not reach or abs(way) <= 8 * reach)]
+    widest = 2 * max([reach, *map(abs, ways)]) or np.inf
+    seen = [-reach, reach, *(w for w in ways if not reach or abs(w) <= _MOST_ZOOM_OUT * reach)]
     values = values[~np.isnan(values)] - centre
     seen += [max(values.min(initial=0.0), -widest), min(values.max(initial=0.0), widest)]
     padding = 0.07 * (max(seen) - min(seen)) or 1.0

@@ -140,10 +140,14 @@ def _draw_each(
     labels = [short(signal.agent, room) for signal in group]
     if len(set(labels)) < len(labels):
         labels = [signal.agent for signal in group]
-    return {
-        label: drawing.draw_envelope(ax, steps, low[k], high[k], AGENT_COLOURS[k], held)
-        for k, label in enumerate(labels)
-    }
+    entries = {}
+    for k, label in enumerate(labels):
+        entries[label] = drawing.draw_envelope(ax, steps, low[k], high[k], AGENT_COLOURS[k], held)
+    # The widest swings go to the back, where they hide no other agent's.
+    swings = [_peak(np.fmax.reduce(high[k], initial=np.nan) - low[k]) for k in range(len(group))]
+    for rank, k in enumerate(np.argsort(swings)):
+        entries[labels[k]].set_zorder(2 - rank / 10)
+    return entries
 
 
 def _draw_band(

@@ -15,7 +15,7 @@ from safemesh.records.run import Run
 from safemesh.records.writer import VOIDING_EVENTS
 from safemesh.report import drawing
 from safemesh.report.drawing import BLUE, GREEN, MUTED, PLAIN, REASON_COLOURS, RED, short
-from safemesh.report.measures import measure
+from safemesh.report.measures import ON_THE_LIMIT, measure
 
 _TROUBLE = ("invalid", "timeout", "watchdog", "outside")  # the gravest last
 _MOST_ROWS = 125
@@ -56,7 +56,7 @@ def _plot_share(
         ax.set_yscale("log")
         ax.set_ylim(0.05, min(2 * peak, 1e6))
         ax.yaxis.set_minor_locator(NullLocator())
-        ax.yaxis.set_major_formatter("{x:g}×")
+        ax.yaxis.set_major_formatter("{x:,.10g}×")
         low, high = np.maximum(low, 1e-3), np.maximum(high, 1e-3)
         if peak > 1e6:
             drawing.warn(ax, "leaves the chart")
@@ -81,7 +81,7 @@ def plot_interventions(ax: Axes, run: Run) -> None:
         rows = range(0, len(names), math.ceil(len(names) / 13))
         ax.set_yticks(rows, [short(names[row], 14) for row in rows], **PLAIN)
         ax.tick_params(axis="y", length=0)
-        if len(names) <= 40:
+        if len(names) <= 13:
             ax.hlines(np.arange(1, len(names)) - 0.5, *extent[:2], color="white", lw=0.8)
         seen = [reason for reason, count in zip(REASONS, counts, strict=True) if count]
         drawing.legend(ax, {reason: Patch(color=REASON_COLOURS[reason]) for reason in seen})
@@ -92,7 +92,7 @@ def plot_interventions(ax: Axes, run: Run) -> None:
 def _reason_image(run: Run) -> Array:
     count, agents = run.reasons.shape
     columns, rows = (
-        drawing.bin_starts(count, 2 * drawing.BINS),
+        drawing.bin_starts(count, drawing.MOST_UNBINNED),
         drawing.bin_starts(agents, _MOST_ROWS),
     )
     row_of_agent = np.searchsorted(rows, np.arange(agents), side="right") - 1
@@ -149,6 +149,9 @@ def lanes(run: Run) -> tuple[dict[str, list[tuple[float, float]]], dict[str, lis
     for event in run.events:
         if event["step"] is not None:
             steps.setdefault(event["kind"], []).append(event["step"])
+    # The log is capped, but the trace shows every broken state limit.
+    if broken := run.steps[measure(run).limit_shares > ON_THE_LIMIT].tolist():
+        steps["violation"] = [*steps.get("violation", ()), *broken]
     return spans, steps
 
 

@@ -8,6 +8,7 @@ from safemesh.model import Plain
 from safemesh.network.wording import counted
 from safemesh.records.run import Run
 from safemesh.records.writer import VOIDING_EVENTS
+from safemesh.report.measures import measure
 
 _FINDINGS = {
     "violation": "A limit was broken",
@@ -29,6 +30,12 @@ def judge(run: Run) -> Verdict:
     summary, findings = run.summary, tuple(_findings(run))
     if summary["violations"]:
         return Verdict("bad", "Limits were broken", findings)
+    if (nearest := measure(run).nearest) and nearest.is_breach:
+        breach = (
+            f"The summary counts no violation, but in the trace agent {nearest.agent} breaks "
+            f"{nearest.limit} at step {nearest.step}."
+        )
+        return Verdict("bad", "Limits were broken", (breach, *findings))
     if not summary["steps"]:
         return Verdict("caution", "No step was made", findings)
     if not summary["guaranteed"]:

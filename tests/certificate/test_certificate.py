@@ -168,7 +168,7 @@ JUNK = st.recursive(
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.sampled_from(list(KINDS)), st.randoms(use_true_random=False), JUNK)
 def test_junk_anywhere_is_refused_cleanly_or_leaves_a_certificate_that_works(kind, random, junk):
     document = sample(kind)

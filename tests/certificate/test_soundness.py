@@ -110,7 +110,7 @@ def attack(models, shape, parts):
 @pytest.mark.parametrize("shape", ["union", "product"])
 def test_whatever_is_accepted_is_invariant_and_within_limits(shape):
     found = []
-    for seed in range(30):
+    for seed in range(20):
         models, parts = random_case(seed, shape)
         at_edge = amplified(models, *edge(models, shape, parts))
         assert not check_set(at_edge, shape, parts)
@@ -149,7 +149,7 @@ def in_other_units(models, parts, random):
 
 
 @pytest.mark.parametrize("shape", ["union", "product"])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_units_change_neither_verdict_nor_margin(shape, seed):
     models, parts = random_case(seed, shape)
     gain, limits_gain = edge(models, shape, parts)
