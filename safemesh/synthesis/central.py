@@ -1,21 +1,21 @@
 """Synthesis in one process: the library's path, and the reference for ADMM."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.verifier import check_set
-from safemesh.errors import InputError
+from safemesh.errors import InputError, SynthesisError
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import Links, Shape, Solver, SynthesisOptions
-from safemesh.synthesis.affine import Affine
-from safemesh.synthesis.joint import Joint, Models, Parts, rescale_all
+from safemesh.synthesis.diagnosis import explain
+from safemesh.synthesis.joint import Joint, Parts, rescale_all, union_decay
 from safemesh.synthesis.lmis import Gain
 from safemesh.synthesis.regions import STRETCH, is_reached, reach_terms, region_points
-from safemesh.synthesis.scaling import cap_notes, capped, first_scales, invert_frame
+from safemesh.synthesis.scaling import cap_notes, first_scales, invert_frame
 from safemesh.synthesis.search import Largest, largest_set
 
 
@@ -60,14 +60,16 @@ def synthesize(
             f"synthesize needs a Network, such as load_network returns, not {type(network).__name__}"
         )
     options = SynthesisOptions(sets, shape, links, solver, seed)
-    scales = first_scales(network.agents)
-    models = {name: capped(model, scales[name]) for name, model in network.agents.items()}
-    first = largest_set(models, {name: np.diag(s) for name, s in scales.items()}, options)
+    try:
+        first = largest_set(network.agents, options)
+    except SynthesisError as error:
+        raise explain(network, options, error) from None
     found = []
-    for member in _spread(models, first, options):
+    for member in _spread(first, options):
         found.append(member)
         if progress is not None:
             progress(len(found))
+    scales = first_scales(network.agents)
     notes = [
         note
         for member in found
@@ -94,46 +96,54 @@ class _Member:
     notes: tuple[str, ...] = ()
 
 
-def _spread(models: Models, first: Largest, options: SynthesisOptions) -> Iterator[_Member]:
-    """Set 0, then one set for each other region, with set 0's frames and λ."""
+def _spread(first: Largest, options: SynthesisOptions) -> Iterator[_Member]:
+    """Set 0, then one set for each other region."""
     yield _Member(first.parts, first.solves, reached=True)
     if options.sets == 1:
         return
     points = {
         name: region_points(model, index, first.parts[name].P, options.seed, options.sets)
-        for index, (name, model) in enumerate(models.items())
+        for index, (name, model) in enumerate(first.models.items())
     }
-    gains: dict[str, Gain] = dict.fromkeys(models, "full")
-    if options.links == "lossy":
-        gains = {name: part.K.get(name, "own") for name, part in first.parts.items()}
-    scaled = rescale_all(models, first.frames)
-    decay = next(iter(first.parts.values())).witness.decay
-    assert decay is not None
+    joint, decay = _around(first, options)
     for region in range(1, options.sets):
-        # Half the margin leaves room around set 0, even when the gain is fixed.
-        joint = Joint(scaled, gains, first.margin / 2)
-        joint.add_fixed_union(decay)
-        stretches = [
-            factor
-            for name in models
-            for factor in _stretch(
-                joint, name, invert_frame(first.frames[name]) @ points[name][region]
-            )
-        ]
-        solution = joint.problem.minimise(-joint.volume(stretches), options.solver, 1e-4)
-        parts = joint.parts(solution.x, decay)
+        targets = {name: rows[region] for name, rows in points.items()}
+        parts, solves = _stretched(joint, decay, targets, options.solver)
         notes: tuple[str, ...] = ()
-        if parts is None or check_set(models, "union", parts):
+        if parts is None:
             parts = first.parts
             notes = (f"set {region} repeats set 0: the solver's answer for it did not verify",)
-        sums = sum(
-            reach_terms(points[name], first.parts[name].P, parts[name].P, region) for name in models
-        )
-        yield _Member(parts, 1, is_reached(np.asarray(sums), region), notes)
+        terms = [reach_terms(points[i], first.parts[i].P, parts[i].P, region) for i in points]
+        yield _Member(parts, solves, is_reached(np.sum(terms, axis=0), region), notes)
 
 
-def _stretch(joint: Joint, name: str, point: Array) -> list[Affine]:
-    """How far the agent's ellipsoid reaches toward `point`, squared, as often as it counts."""
-    reach = joint.problem.variable()
-    joint.problem.psd(joint.E[name] - reach * (np.outer(point, point) / (point @ point)))
-    return [reach] * (STRETCH * len(point))
+def _around(first: Largest, options: SynthesisOptions) -> tuple[Joint, float]:
+    """What all later sets share: set 0's frames, its λ, and over lossy links its backup."""
+    gains: dict[str, Gain] = dict.fromkeys(first.models, "full")
+    if options.links == "lossy":
+        gains = {name: part.K.get(name, "own") for name, part in first.parts.items()}
+    # Half the margin leaves room around set 0, even when the gain is fixed.
+    joint = Joint(rescale_all(first.models, first.frames), gains, first.margin / 2)
+    decay = union_decay(first.parts)
+    joint.add_fixed_union(decay)
+    return joint, decay
+
+
+def _stretched(
+    joint: Joint, decay: float, targets: Mapping[str, Array], solver: Solver
+) -> tuple[Parts | None, int]:
+    """A verified set that is stretched toward `targets`, and the solves that it took."""
+    problem = joint.problem.copy()
+    factors = [factor for E in joint.E.values() for factor in problem.determinant_factors(E)]
+    for name, target in targets.items():
+        point = invert_frame(joint.scaled[name].frames[name]) @ target
+        reach = problem.variable()
+        problem.psd(joint.E[name] - reach * (np.outer(point, point) / (point @ point)))
+        factors += [reach] * (STRETCH * len(point))
+    cost = -problem.geometric_mean(factors)
+    models = {name: own.model for name, own in joint.scaled.items()}
+    for solves, rough in enumerate((True, False), start=1):
+        parts = joint.parts(problem.minimise(cost, solver, gap=1e-4, rough=rough).x, decay)
+        if parts and not check_set(models, "union", parts):
+            return parts, solves
+    return None, solves

@@ -16,7 +16,7 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.verifier import check_set
 from safemesh.model import Array
 from safemesh.synthesis.affine import total
-from safemesh.synthesis.joint import Joint, Parts, first_margin, rescale_all
+from safemesh.synthesis.joint import Joint, Parts, first_margin, rescale_all, union_decay
 from safemesh.synthesis.prediction import add_prediction
 from safemesh.synthesis.scaling import capped, first_scales, invert_frame
 
@@ -39,12 +39,10 @@ class ImplicitProblem:
         models = {name: capped(model, scales[name]) for name, model in self._models.items()}
         frames = {name: invert_frame(np.linalg.cholesky(part.P).T) for name, part in first.items()}
         scaled = rescale_all(models, frames)
-        decay = next(iter(first.values())).witness.decay
-        assert decay is not None  # a union has one
-        self._decay = decay
+        self._decay = union_decay(first)
         margin = first_margin(scaled, "clarabel") / 2
         self._joint = Joint(scaled, dict.fromkeys(models, "full"), margin)
-        self._joint.add_fixed_union(decay)
+        self._joint.add_fixed_union(self._decay)
         for name, E in self._joint.E.items():
             self._joint.problem.psd(E - _THINNEST * self._joint.identity[name])
         self._unit = max(own.input_scale.max(initial=0.0) for own in scaled.values()) or 1.0

@@ -1,6 +1,6 @@
 """All agents' inequalities in one problem: what the central methods solve."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -30,12 +30,19 @@ def first_margin(scaled: Mapping[str, Scaled], solver: Solver) -> float:
     return max(margin, MARGIN[solver] / 1000)
 
 
+def union_decay(parts: Mapping[str, SetPart]) -> float:
+    """The λ of one of a union's sets."""
+    decay = next(iter(parts.values())).witness.decay
+    assert decay is not None
+    return decay
+
+
 def rescale_all(models: Models, frames: Frames) -> dict[str, Scaled]:
     return {name: rescale(model, frames) for name, model in models.items()}
 
 
 class Joint:
-    """One ellipsoid for each agent, to which `add_union` or `add_product` adds the inequalities."""
+    """One ellipsoid for each agent, and the inequalities that are then added over them."""
 
     def __init__(
         self, scaled: Mapping[str, Scaled], gains: Mapping[str, Gain], margin: float
@@ -62,16 +69,12 @@ class Joint:
             # An owner loses nothing by keeping all that it does not give, so Σ S ⪯ 0 needs no cone.
             room = margin_per_step(scaled, self.margin) * self.E[name]
             self.S[name][name] = -total([room, *given[name]])
-            self._add(
-                name, self.S[name] | {name: decayed[name] + self.S[name][name]}, "union", limits
-            )
+            M = self.S[name] | {name: decayed[name] + self.S[name][name]}
+            self.add_agent(name, M, "union", limits)
 
-    def add_product(self, M: Mapping[str, Mapping[str, Affine]]) -> None:
-        """Add all but the budgets. M[i][j] stands for μ_ij E_j."""
-        for name in self.scaled:
-            self._add(name, M[name], "product", limits=True)
-
-    def _add(self, name: str, M: Mapping[str, Affine], shape: Shape, limits: bool) -> None:
+    def add_agent(
+        self, name: str, M: Mapping[str, Affine], shape: Shape, limits: bool = True
+    ) -> AgentLmis:
         self.agents[name] = add_agent(
             self.problem,
             self.scaled[name],
@@ -82,6 +85,7 @@ class Joint:
             margin=self.margin,
             limits=limits,
         )
+        return self.agents[name]
 
     def add_fixed_union(self, decay: float) -> None:
         """Add everything that a union's set needs, for a known λ."""
@@ -90,10 +94,10 @@ class Joint:
             spent = total(agent.beta.sum() for agent in self.agents.values())
             self.problem.nonnegative(1 - self.margin - spent / (1 - decay))
 
-    def volume(self, others: Sequence[Affine] = ()) -> Affine:
-        """The geometric mean of all eigenvalues of E, and of `others`."""
+    def volume(self) -> Affine:
+        """The geometric mean of all eigenvalues of E."""
         factors = [f for E in self.E.values() for f in self.problem.determinant_factors(E)]
-        return self.problem.geometric_mean([*factors, *others])
+        return self.problem.geometric_mean(factors)
 
     def next_frames(self, x: Array, most: float = 1e6) -> dict[str, Array]:
         return {

@@ -1,41 +1,51 @@
-"""The largest set: a first solve that finds the scale, then a search over λ or μ."""
+"""The largest set: solves that find its scale, then a search over λ or μ where there is one."""
 
-from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safemesh.certificate.verifier import check_set
-from safemesh.errors import SynthesisError
+from safemesh.errors import Outcome, SynthesisError
 from safemesh.model import AgentModel, Array
 from safemesh.options import SynthesisOptions
-from safemesh.synthesis.affine import total
+from safemesh.synthesis.affine import Affine, total
+from safemesh.synthesis.conic import Solution
 from safemesh.synthesis.joint import Frames, Joint, Models, Parts, first_margin, rescale_all
 from safemesh.synthesis.lmis import Gain, margin_per_step
+from safemesh.synthesis.scaling import capped, first_scales
 from safemesh.synthesis.shares import Budget, Linearised, product_budget, union_budget
 
 _MOST_RESCALINGS = 8
-_MOST_STEPS = 60
+_MOST_STEPS = 80
+_MOST_STALLS = 8
+_WIDEST_MARGIN = 1e-2
 _TRUST = 4.0
 """In one step of the search, no eigenvalue of E changes by more than this factor."""
+_SETTLED = 1e-3
+"""The search ends once a step changes the size by less than this share."""
+_FLEET = ""
+"""The key of a union's one budget. A product has one for each agent."""
 
 
 @dataclass(frozen=True, eq=False)
 class Largest:
-    """A verified set, the frames in which it is the unit ball, and the margin that it keeps."""
+    """A verified set, with the capped models, the frames and the margin that it was found with."""
 
     parts: Parts
+    models: Models
     frames: Frames
     margin: float
     solves: int
 
 
-def largest_set(models: Models, frames: Frames, options: SynthesisOptions) -> Largest:
-    """Find set 0, from rough `frames`. Raises SynthesisError, not yet diagnosed."""
-    margin = first_margin(rescale_all(models, frames), options.solver)
-    search = _Search(models, options, margin)
-    calm = {name: without_disturbance(model) for name, model in models.items()}
-    found = search.rescale_until_verified(calm, frames)
+def largest_set(models: Models, options: SynthesisOptions, any_size: bool = False) -> Largest:
+    """Find set 0, or with `any_size` stop at the first set. Its errors are not yet diagnosed."""
+    scales = first_scales(models)
+    bounded = {name: capped(model, scales[name]) for name, model in models.items()}
+    frames = {name: np.diag(scale) for name, scale in scales.items()}
+    margin = first_margin(rescale_all(bounded, frames), options.solver)
+    search = _Search(bounded, options, margin, any_size)
+    found = search.find_scale(frames)
     if options.shape == "product" or any(model.G.any() for model in models.values()):
         return search.move_shares(found)
     return found
@@ -45,100 +55,144 @@ def without_disturbance(model: AgentModel) -> AgentModel:
     return replace(model, G=model.G[:, :, :0]) if model.G.any() else model
 
 
+def free_gain(options: SynthesisOptions) -> Gain:
+    return "full" if options.links == "reliable" else "own"
+
+
 @dataclass
 class _Search:
     models: Models
     options: SynthesisOptions
     margin: float
-    statuses: list[str] = field(default_factory=list)
+    any_size: bool
+    solves: int = 0
 
-    def _joint(self, models: Models, frames: Frames) -> Joint:
-        gain: Gain = "full" if self.options.links == "reliable" else "own"
-        return Joint(rescale_all(models, frames), dict.fromkeys(models, gain), self.margin)
+    def find_scale(self, frames: Frames) -> Largest:
+        """The largest ellipsoid with no disturbance, where λ can be all but 1.
 
-    def rescale_until_verified(self, models: Models, frames: Frames) -> Largest:
-        """A union's set for undisturbed `models`. E = 0 is always feasible, so every solve
-        ends at a point, and even a poor one tells which way the scale is off."""
+        E = 0 is always feasible, so each solve ends at some point. Even a poor one tells which way
+        the frames are off, and the next solve starts from better ones.
+        """
+        calm = {name: without_disturbance(model) for name, model in self.models.items()}
         for _ in range(_MOST_RESCALINGS):
-            joint = self._joint(models, frames)
+            joint = self._joint(calm, frames)
             decay = 1 - min(margin_per_step(own, self.margin) for own in joint.scaled.values())
             joint.add_fixed_union(decay)
-            solution = joint.problem.minimise(-joint.volume(), self.options.solver, 1e-5)
-            self.statuses.append(solution.status)
-            values = joint.eigenvalues(solution.x)
+            solution = self._solve(joint, -joint.volume())
             frames = joint.next_frames(solution.x)
-            if 1e-2 < values.min() and values.max() < 1e2:
+            spread = np.abs(np.log10(np.maximum(joint.eigenvalues(solution.x), 1e-12))).max()
+            if spread < 2 and solution.status in ("solved", "inexact"):
                 parts = joint.parts(solution.x, decay)
-                if parts and not check_set(models, "union", parts):
-                    return Largest(parts, frames, self.margin, len(self.statuses))
-                if 0.5 < values.min() and values.max() < 2:
-                    self.margin = min(10 * self.margin, 1e-2)
-        self._give_up()
+                if parts and not check_set(calm, "union", parts):
+                    return Largest(parts, self.models, frames, self.margin, self.solves)
+                if spread < 0.3:  # the frames were right, so the fault is the solver's error
+                    self._widen_margin()
+        raise SynthesisError("no invariant set was found", "numerical failure")
 
     def move_shares(self, start: Largest) -> Largest:
-        frames = start.frames
-        scaled = rescale_all(self.models, frames)
-        product = self.options.shape == "product"
-        if product:
-            budgets = {name: product_budget(own, start.parts[name]) for name, own in scaled.items()}
-        else:
-            budgets = {"": union_budget(scaled)}
-        penalty, stalls, last_excess = 30.0, 0, np.inf
+        """Search over λ, or over all μ at once. See `shares`."""
+        frames, budgets = start.frames, self._first_budgets(start)
+        price, best, misses = _Price(), None, 0
         for _ in range(_MOST_STEPS):
             joint = self._joint(self.models, frames)
             steps = self._linearise(joint, budgets)
             excess = total(step.excess for step in steps.values())
-            cost = excess * (penalty / len(steps) ** 0.5) - joint.volume()
-            solution = joint.problem.minimise(cost, self.options.solver, 1e-6)
-            self.statuses.append(solution.status)
-            x = solution.x
-            before, frames = frames, joint.next_frames(x, _TRUST)
-            growth = _log_size(frames) - _log_size(before)
-            over = excess.number(x)
+            cost = excess * (price.value / len(steps) ** 0.5) - joint.volume()
+            solution = self._solve(joint, cost)
+            x, before = solution.x, _log_size(frames)
+            frames = joint.next_frames(x, _TRUST)
             budgets = {key: step.moved(x) for key, step in steps.items()}
-            if over > self.margin:
-                if over > 0.97 * last_excess:
-                    stalls, penalty = stalls + 1, min(penalty * 4, 1e4)
-                    if stalls > 8:
-                        self._give_up()
-                last_excess = min(last_excess, over)
-            elif abs(growth) < 2e-3:
-                parts = self._parts(joint, budgets, x)
-                if parts and not check_set(self.models, self.options.shape, parts):
-                    return Largest(parts, frames, self.margin, len(self.statuses))
+            if (overdrawn := excess.number(x)) > self.margin / 10:
+                if price.has_stalled(overdrawn):
+                    break
+                continue
+            settled = self.any_size or abs(_log_size(frames) - before) < _SETTLED
+            parts = self._parts(joint, budgets, x)
+            if parts and not check_set(self.models, self.options.shape, parts):
+                best = Largest(parts, self.models, frames, self.margin, self.solves)
+                if settled:
+                    break
+            elif settled:
                 budgets = {key: budget.tightened() for key, budget in budgets.items()}
-        self._give_up()
+                if (misses := misses + 1) > 3:
+                    self._widen_margin()
+        if best is not None:
+            return best
+        outcome: Outcome = "infeasible" if price.stalls > _MOST_STALLS else "out of iterations"
+        if solution.status not in ("solved", "inexact"):
+            outcome = "numerical failure"
+        raise SynthesisError("no invariant set was found", outcome, _spenders(joint, steps, x))
+
+    def _joint(self, models: Models, frames: Frames) -> Joint:
+        gains = dict.fromkeys(models, free_gain(self.options))
+        return Joint(rescale_all(models, frames), gains, self.margin)
+
+    def _solve(self, joint: Joint, cost: Affine) -> Solution:
+        self.solves += 1
+        return joint.problem.minimise(cost, self.options.solver)
+
+    def _widen_margin(self) -> None:
+        self.margin = min(10 * self.margin, _WIDEST_MARGIN)
+
+    def _first_budgets(self, start: Largest) -> dict[str, Budget]:
+        scaled = rescale_all(self.models, start.frames)
+        if self.options.shape == "union":
+            return {_FLEET: union_budget(scaled)}
+        return {name: product_budget(own, start.parts[name]) for name, own in scaled.items()}
 
     def _linearise(self, joint: Joint, budgets: dict[str, Budget]) -> dict[str, Linearised]:
         for name, E in joint.E.items():
             joint.problem.psd(E - joint.identity[name] / _TRUST)
             joint.problem.psd(joint.identity[name] * _TRUST - E)
         steps = {key: Linearised(joint.problem, budget) for key, budget in budgets.items()}
-        if self.options.shape == "product":
-            joint.add_product(
-                {
-                    name: {j: step.times(k, joint.E[j]) for k, j in enumerate(joint.drivers(name))}
-                    for name, step in steps.items()
-                }
-            )
-            for name, step in steps.items():
-                step.close([joint.agents[name].beta], self.margin)
-        else:
-            joint.add_union({name: steps[""].times(0, E) for name, E in joint.E.items()})
-            steps[""].close([agent.beta for agent in joint.agents.values()], self.margin)
+        if self.options.shape == "union":
+            joint.add_union({name: steps[_FLEET].times(0, E) for name, E in joint.E.items()})
+            steps[_FLEET].close([agent.beta for agent in joint.agents.values()], self.margin)
+            return steps
+        for name, step in steps.items():
+            M = {
+                owner: step.times(k, joint.E[owner]) for k, owner in enumerate(joint.drivers(name))
+            }
+            step.close([joint.add_agent(name, M, "product").beta], self.margin)
         return steps
 
     def _parts(self, joint: Joint, budgets: dict[str, Budget], x: Array) -> Parts | None:
         if self.options.shape == "union":
-            return joint.parts(x, decay=float(budgets[""].values[0]))
+            return joint.parts(x, decay=float(budgets[_FLEET].values[0]))
         mu = {
             name: dict(zip(joint.drivers(name), budget.values.tolist(), strict=True))
             for name, budget in budgets.items()
         }
         return joint.parts(x, mu=mu)
 
-    def _give_up(self) -> NoReturn:
-        raise SynthesisError("no invariant set was found")
+
+@dataclass
+class _Price:
+    """The price of overdrawing a budget, which rises whenever the overdraft fails to fall."""
+
+    value: float = 30.0
+    least: float = np.inf
+    stalls: int = 0
+
+    def has_stalled(self, overdrawn: float) -> bool:
+        if overdrawn > 0.97 * self.least:
+            self.stalls += 1
+            self.value = min(4 * self.value, 1e4)
+        self.least = min(self.least, overdrawn)
+        return self.stalls > _MOST_STALLS
+
+
+def _spenders(joint: Joint, steps: dict[str, Linearised], x: Array) -> list[str]:
+    """The agents that ask most of the budgets."""
+    if _FLEET in steps:
+        return foremost({name: agent.beta.sum().number(x) for name, agent in joint.agents.items()})
+    return foremost({name: step.excess.number(x) for name, step in steps.items()})
+
+
+def foremost(blame: dict[str, float]) -> list[str]:
+    """The agents with at least a tenth of the greatest blame."""
+    most = max(blame.values())
+    return [name for name, amount in blame.items() if amount >= most / 10 > 0]
 
 
 def _log_size(frames: Frames) -> float:
