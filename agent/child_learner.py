@@ -23,6 +23,7 @@ class ChildLearner:
         self._spec, self._setup = spec, setup
         self._restart_at_s = 0.0
         self._is_closed = False
+        self._learn_error: str | None = None
         self._child: _Child | None = _Child(spec, setup)
 
     def propose(self, observation: Observation) -> object:
@@ -33,15 +34,21 @@ class ChildLearner:
             self._child = _Child(self._spec, self._setup)
         child = self._child
         try:
-            return child.channel.ask(observation)
+            answer = child.channel.ask(observation)
         except OSError:
             self._child = None
             raise LearnerError(f"the learner's process ended with status {child.end()}") from None
+        self._learn_error = answer.get("learn_error")
+        return answer.get("input")
 
     def learn(self, transition: Transition) -> None:
         if (child := self._child) is not None:
             with suppress(OSError):  # the next `propose` finds out, and says so
                 child.channel.send(transition_message(transition))
+        # The child's `learn` has no answer of its own, so its failure is told one step late.
+        error, self._learn_error = self._learn_error, None
+        if error is not None:
+            raise LearnerError(error)
 
     def close(self) -> None:
         self._is_closed = True

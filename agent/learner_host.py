@@ -11,6 +11,7 @@ from safemesh.agent.learner_wire import Channel, read_observation, read_setup, r
 from safemesh.agent.user_code import describe
 from safemesh.agent.user_learner import UserLearner
 from safemesh.errors import InputError
+from safemesh.model import Plain
 
 
 def serve(spec: str, channel: Channel) -> None:
@@ -28,19 +29,20 @@ def serve(spec: str, channel: Channel) -> None:
 
 
 def _answer_all(learner: UserLearner, channel: Channel) -> None:
-    failure = None  # `learn` has no answer of its own, so its failure goes with the next one
+    answer: Plain = {}
     while True:
-        message, proposal = channel.receive(), None
+        message = channel.receive()
+        is_request = message["type"] == "propose"
         try:
-            if message["type"] == "learn":
+            if is_request:
+                answer["input"] = _as_plain(learner.propose(read_observation(message)))
+            else:
                 learner.learn(read_transition(message))
-            elif failure is None:
-                proposal = _as_plain(learner.propose(read_observation(message)))
         except Exception as error:
-            failure = describe(error)
-        if message["type"] == "propose":
-            channel.send({"id": message["id"], "input": proposal, "error": failure})
-            failure = None
+            answer["error" if is_request else "learn_error"] = describe(error)
+        if is_request:
+            channel.send({"id": message["id"], **answer})
+            answer = {}
 
 
 def _as_plain(value: object) -> object:

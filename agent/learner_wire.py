@@ -43,7 +43,7 @@ class Channel:
                 return message
         raise LearnerError("the learner sent a line that is not a JSON object")
 
-    def ask(self, observation: Observation) -> object:
+    def ask(self, observation: Observation) -> Plain:
         """Ask for an input, and wait for the answer to this very request."""
         self._requests += 1
         self.send({"type": "propose", "id": self._requests, **_observation_fields(observation)})
@@ -56,7 +56,7 @@ class Channel:
             raise LearnerError(f"the learner's answer must carry the id {self._requests}")
         if answer.get("error") is not None:
             raise LearnerError(str(answer["error"])[:500])
-        return answer.get("input")
+        return answer
 
     def close(self) -> None:
         """End the connection, and with it another thread's wait."""

@@ -5,8 +5,8 @@ from pathlib import Path
 from safemesh.errors import InputError
 from safemesh.learning import Learner
 from safemesh.model import AgentModel
+from safemesh.options import BUILT_IN_LEARNERS
 
-BUILT_IN_LEARNERS = ("random", "push")
 SOCKET_PREFIX = "socket://"
 
 

@@ -5,6 +5,7 @@ import json
 import os
 import selectors
 import socket
+import stat
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -49,7 +50,9 @@ class SocketLearner:
             "socket": self._file.with_suffix(".sock").name if has_unix_socket else None,
             "token": self._token,
         }
-        write_text(self._file, json.dumps(details) + "\n", mode=0o600)
+        # A set-group-ID folder is shared with its group, as a container's is with the host's user.
+        is_shared = folder.is_dir() and folder.stat().st_mode & stat.S_ISGID
+        write_text(self._file, json.dumps(details) + "\n", mode=0o640 if is_shared else 0o600)
         self._alarm, alarm_heard = socket.socketpair()
         threading.Thread(target=self._accept_all, args=(alarm_heard,), daemon=True).start()
 
@@ -61,7 +64,7 @@ class SocketLearner:
         if channel is None:
             raise LearnerError(f"no learner is connected: {self._file} says where to connect")
         try:
-            return channel.ask(observation)
+            return channel.ask(observation).get("input")
         except OSError as error:
             self._drop(channel)
             raise LearnerError(f"the learner is gone: {error}") from None

@@ -6,7 +6,7 @@ import importlib.util
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -58,11 +58,13 @@ def blaming(context: str) -> Iterator[None]:
 
 def describe(error: BaseException) -> str:
     """An exception's type and text, and the line that raised it if that is not ours."""
-    text = f"{type(error).__name__}: {error}"
+    text = type(error).__name__
+    with suppress(Exception):  # its __str__ is the user's code too
+        text += f": {str(error)[:300]}"
     for frame, line in list(traceback.walk_tb(error.__traceback__))[-1:]:
-        if not frame.f_globals.get("__name__", "").startswith(("safemesh.", "importlib")):
+        if not str(frame.f_globals.get("__name__")).startswith(("safemesh.", "importlib")):
             text += f" ({Path(frame.f_code.co_filename).name}, line {line})"
-    return text
+    return text.encode(errors="replace").decode()
 
 
 def _import_file(file: Path) -> ModuleType:

@@ -4,12 +4,11 @@ import hashlib
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
-
-import numpy as np
+from typing import Any, Self
 
 from safemesh.agent.user_code import blaming, load_object
 from safemesh.errors import InputError
+from safemesh.filters.inputs import input_set
 from safemesh.learning import Observation, Transition
 from safemesh.model import AgentModel, Array
 
@@ -42,11 +41,7 @@ class LearnerSetup:
 
     @classmethod
     def of(cls, model: AgentModel, run_seed: int) -> Self:
-        H, h = model.input_limits.H, model.input_limits.h
-        bounds_one = (np.count_nonzero(H, axis=1) == 1)[:, None]
-        reach = h[:, None] / np.where(H == 0, 1, H)
-        low = reach.max(axis=0, where=bounds_one & (H < 0), initial=-np.inf)
-        high = reach.min(axis=0, where=bounds_one & (H > 0), initial=np.inf)
+        limits = input_set(model)
         digest = hashlib.sha256(f"{run_seed} {model.name}".encode()).digest()
         return cls(
             agent=model.name,
@@ -55,8 +50,8 @@ class LearnerSetup:
             neighbours={name: model.operating_states[name].copy() for name in model.neighbours},
             operating_state=model.operating_state.copy(),
             operating_input=model.operating_input.copy(),
-            input_low=model.operating_input + low,
-            input_high=model.operating_input + high,
+            input_low=limits.lower.copy(),
+            input_high=limits.upper.copy(),
             seed=int.from_bytes(digest[:4]),
         )
 
@@ -65,8 +60,8 @@ class UserLearner:
     """Loads MODULE:NAME. A class is given the setup if its constructor takes an argument."""
 
     def __init__(self, spec: str, setup: LearnerSetup) -> None:
-        policy = load_object(spec, "--learner")
-        if inspect.isclass(policy):
+        policy: Any = load_object(spec, "--learner")
+        if isinstance(policy, type):
             with blaming(f"--learner {spec}: making one for agent {setup.agent} raised"):
                 policy = policy(setup) if inspect.signature(policy).parameters else policy()
         self._propose = getattr(policy, "propose", policy)
