@@ -1,0 +1,91 @@
+"""`safemesh deploy`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from safemesh.errors import InputError
+from safemesh.launch.commands import flags
+from safemesh.launch.terminal import say
+from safemesh.options import RunOptions
+
+_PATIENCE_S = 600.0  # machines are started one by one, and may reboot
+
+
+def deploy(
+    network: flags.NetworkFile,
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for the deployment.")
+    ],
+    target: Annotated[
+        str, flags.choice(Literal["compose", "swarm", "hosts"], "What will start the processes.")
+    ] = "compose",
+    inventory: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Places the agents on machines, for swarm and hosts."),
+    ] = None,
+    certificate: flags.CertificateFile = None,
+    steps: flags.Steps = RunOptions.steps,
+    seed: flags.Seed = 0,
+    initial: flags.Initial = None,
+    filter: flags.Filter = None,
+    intervention: flags.Intervention = RunOptions.intervention,
+    consensus: flags.Consensus = RunOptions.consensus,
+    learner: flags.Learner = RunOptions.learner,
+    plant: flags.Plant = RunOptions.plant,
+    period: flags.Period = None,
+    deadline: flags.Deadline = RunOptions.deadline,
+    sets: flags.Sets = None,
+    patience: flags.Patience = _PATIENCE_S,
+    metrics: flags.Metrics = None,
+    include: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="PATH", help="A file or folder that your code reads. May be repeated."
+        ),
+    ] = None,
+    requirements: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The packages that your code needs, for pip."),
+    ] = None,
+) -> None:
+    """Write a fleet for Docker Compose, Docker Swarm or plain hosts."""
+    from safemesh.launch.deploy.folder import DeploymentFolder
+    from safemesh.launch.deploy.inventory import load_inventory
+    from safemesh.launch.deploy.modules import gather_modules, read_requirements
+    from safemesh.launch.deploy.plan import Plan
+    from safemesh.launch.deploy.targets import write_deployment
+    from safemesh.launch.prepare import metrics_address, prepare_run
+    from safemesh.network.file import load_network
+
+    if inventory is not None and target == "compose":
+        raise InputError("Compose runs on one machine: --inventory needs --target swarm or hosts")
+    job = prepare_run(
+        load_network(network),
+        certificate=certificate,
+        steps=steps,
+        seed=seed,
+        initial=initial,
+        filter=filter,
+        intervention=intervention,
+        consensus=consensus,
+        learner=learner,
+        plant=plant,
+        period_s=period,
+        deadline=deadline,
+        sets=sets,
+        patience_s=patience,
+    )
+    assert job.run is not None
+    run, modules = gather_modules(job.run, include or (), requirements is not None)
+    plan = Plan(
+        job,
+        run,
+        modules,
+        requirements=None if requirements is None else read_requirements(requirements),
+        hosts=() if inventory is None else load_inventory(inventory, job.network),
+        metrics=metrics_address(metrics),
+        folder=DeploymentFolder(out, target),
+    )
+    say(*write_deployment(plan, target))

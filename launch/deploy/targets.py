@@ -1,0 +1,64 @@
+"""Write a deployment for each target, and say how to start it."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import replace
+
+from safemesh.agent.labels import label
+from safemesh.launch.deploy.containers import compose_files, image_of, swarm_files
+from safemesh.launch.deploy.folder import Files
+from safemesh.launch.deploy.hosts import hosts_files
+from safemesh.launch.deploy.inventory import single_host
+from safemesh.launch.deploy.layout import RESULTS, service_name
+from safemesh.launch.deploy.plan import Plan
+from safemesh.network.wording import counted, listed
+
+_STACK_NAME_CHARACTERS = 18
+
+
+def write_deployment(plan: Plan, target: str) -> list[str]:
+    """Returns the lines to show."""
+    files, advice = {"compose": _compose, "swarm": _swarm, "hosts": _hosts}[target](plan)
+    edited = plan.folder.write(files)
+    return [*_describe(plan), *(f"Kept the file that you edited as {p}" for p in edited), *advice]
+
+
+def _compose(plan: Plan) -> tuple[Files, list[str]]:
+    return compose_files(plan, image_of(plan)), [
+        f"Start it with this; {RESULTS}/ gets the run:",
+        f"  cd {_folder(plan)} && docker compose up",
+    ]
+
+
+def _swarm(plan: Plan) -> tuple[Files, list[str]]:
+    image = image_of(plan)
+    stack = label(plan.job.network.name)[:_STACK_NAME_CHARACTERS].rstrip("-")
+    return swarm_files(plan, image), [
+        "It holds every secret key. Start it on a manager, once each node has the image:",
+        f"  cd {_folder(plan)} && docker build --tag {image.name} {image.context}",
+        f"  docker stack deploy --compose-file stack.yml {stack}",
+    ]
+
+
+def _hosts(plan: Plan) -> tuple[Files, list[str]]:
+    plan = replace(plan, hosts=plan.hosts or [single_host(plan.job.network)])
+    advice = ["Copy each folder, with its secret keys, to its host. Start them in any order:"]
+    for host in plan.hosts:
+        last = host.port + len(host.processes) - 1
+        ports = f"port {last}" if last == host.port else f"ports {host.port} to {last}"
+        advice.append(f"  sh {host.name}/start.sh  # {listed(host.processes)}; {ports}")
+    return hosts_files(plan), advice
+
+
+def _describe(plan: Plan) -> Iterator[str]:
+    agents = plan.job.network.agents
+    yield f"Wrote {plan.folder.path}: {counted(len(agents), 'agent')}, a plant and a coordinator."
+    for agent in agents:
+        if label(agent) != agent:
+            yield f"  The agent {agent} is {service_name(agent)}."
+    if plan.modules:
+        yield f"It carries {counted(len(plan.modules), 'file')} of yours: {listed(plan.modules)}."
+
+
+def _folder(plan: Plan) -> str:
+    return shlex.quote(str(plan.folder.path))
