@@ -10,6 +10,7 @@ from safemesh.options import Reason
 
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
+Codes = NDArray[np.int8]
 
 ACCEPT_LEVEL = 1 - 2.0**-16
 """The highest worst next level that passes. The gap to 1 absorbs every rounding error."""

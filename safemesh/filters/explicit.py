@@ -8,36 +8,20 @@ column for each set, and these rows:
 - the distance from the learner's input to the backup.
 """
 
-import math
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from safemesh.certificate.parts import Share
 from safemesh.filters.backup import HUGE, tame
-from safemesh.filters.choice import (
-    ACCEPT_LEVEL,
-    ACCEPTED,
-    BACKUP,
-    BLENDED,
-    OUTSIDE,
-    OUTSIDE_LEVEL,
-    RANKED_REASONS,
-    Choice,
-    Flags,
-    Indices,
-)
-from safemesh.filters.group import Group, Member, Screened
+from safemesh.filters.choice import OUTSIDE, RANKED_REASONS, Choice, Flags
+from safemesh.filters.forecast import Forecast
+from safemesh.filters.group import Group, Member
+from safemesh.filters.plan import Plan, filled
+from safemesh.filters.verdict import DISTANCE_SCALE, LEVEL_SCALE, TERM_CAP, ExplicitRule, Options
 from safemesh.model import AgentModel, Array
-from safemesh.options import Intervention, Links
-
-LEVEL_SCALE = 2.0**30
-DISTANCE_SCALE = 2.0**20
-TERM_CAP = 2.0**40
-"""4,096 capped terms still add exactly in a float64."""
-
-BLEND_POINTS = 9
+from safemesh.options import Intervention
 
 
 def mix_safe_levels(under_candidates: Array, under_backup: Array) -> Array:
@@ -46,109 +30,72 @@ def mix_safe_levels(under_candidates: Array, under_backup: Array) -> Array:
     return levels
 
 
-class Verdict(NamedTuple):
-    """The option, its set, and the reason that they give: numbers, or arrays for a batch."""
+class Terms:
+    """A group's terms, in `table` (options + 1, s, a, k), worked out from its forecast."""
 
-    option: int | Indices
-    set: int | Indices
-    reason: int | Indices
+    def __init__(self, rule: ExplicitRule, forecast: Forecast) -> None:
+        self._rule, self._forecast = rule, forecast
+        self.table = np.zeros((rule.options + 1, *forecast.feedback.shape[1:]))
+        self._usual = self._lay_out(any_invalid=False)
+        self._with_invalid: tuple[Plan, Options] | None = None
+
+    def update(self) -> Options:
+        """Fill `table`. This uses the forecast up, until its next update."""
+        plan, options = self._usual
+        if self._forecast.any_invalid:
+            self._with_invalid = self._with_invalid or self._lay_out(any_invalid=True)
+            plan, options = self._with_invalid
+        plan.run()
+        return options
+
+    def _lay_out(self, any_invalid: bool) -> tuple[Plan, Options]:
+        plan, rule, forecast, table = Plan(), self._rule, self._forecast, self.table
+        backups = forecast.project(plan, forecast.feedback, in_place=True)
+        change = plan(
+            np.subtract, backups, forecast.wanted, out=table[-1:] if len(backups) == 1 else None
+        )
+        # Over reliable links the backup needs no test: the present level vouches for it.
+        tried = rule.to_backup[: None if rule.is_lossy else -1, None, None, None]
+        if any_invalid:
+            # An agent with no proposal takes each set's backup for every option.
+            tried = plan(np.maximum, tried, forecast.invalid)
+        shifts = (
+            plan(np.multiply, tried, change[:, None]) if any_invalid or len(tried) > 1 else None
+        )
+        squares = forecast.squares(plan, shifts, last_use=True)
+        if rule.is_lossy:
+            worst = forecast.worst(plan, squares)
+            plan.add(partial(_store_mix_safe, worst[:-1], worst[-1:], table[:-2]))
+        else:
+            forecast.worst(plan, squares, out=table[:-2])
+        plan(np.positive, squares[0, 0], out=table[-2])
+        if len(change) == 1:
+            plan(np.abs, change[0], out=table[-1])
+        else:
+            plan(np.sqrt, plan.fold(np.add, plan(np.square, change)), out=table[-1])
+        if any_invalid:
+            plan(np.multiply, table[-1], plan(np.logical_not, forecast.invalid), out=table[-1])
+        _plan_whole_numbers(plan, table.reshape(len(table), -1))
+        return plan, Options(forecast.wanted, backups, forecast.reasons, any_invalid)
 
 
-@dataclass(slots=True)
-class Offer:
-    """`terms` go into the fleet's sums. The rest stays with the agents until the verdict."""
+def _plan_whole_numbers(plan: Plan, table: Array) -> None:
+    """Scale, round up and saturate. Unlike minimum, fmin takes NaN to the cap."""
+    scales = np.array([[LEVEL_SCALE]] * (len(table) - 1) + [[DISTANCE_SCALE]])
+    plan(np.multiply, table, filled(scales, table.shape), out=table)
+    plan(np.ceil, table, out=table)
+    plan(np.fmin, table, filled(np.full(table.shape[1], TERM_CAP), table.shape), out=table)
+
+
+def _store_mix_safe(under_candidates: Array, under_backup: Array, out: Array) -> None:
+    out[:] = mix_safe_levels(under_candidates, under_backup)
+
+
+class Offer(NamedTuple):
+    """`terms` go into the fleet's sums. `options` stay with the agent until the verdict."""
 
     terms: Array
-    screened: Screened
-    backups: Array
-
-
-class ExplicitRule:
-    """The explicit filter for a `Group`, whose shapes these are."""
-
-    def __init__(
-        self, sets: int, links: Links, intervention: Intervention, margin: float = 0.0
-    ) -> None:
-        self.options = BLEND_POINTS if intervention == "blend" else 2
-        self._sets = sets
-        self._is_lossy = links == "lossy"
-        self._to_backup = np.linspace(0, 1, self.options)
-        tried = self._to_backup if self._is_lossy else self._to_backup[:-1]
-        self._tried = tried[:, None, None, None]
-        self._weights = self._to_backup[:, None, None]
-        highest = [ACCEPT_LEVEL - margin] * (self.options - 1) + [1.0]
-        self._highest = LEVEL_SCALE * np.repeat(highest, sets).reshape(-1, sets, 1)
-        self._reasons = [ACCEPTED] + [BLENDED] * (self.options - 2) + [BACKUP]
-
-    def offer(self, group: Group, z: Array, screened: Screened) -> Offer:
-        """The agents' terms, of shape (options + 1, s, a, k)."""
-        wanted, invalid = screened.wanted, screened.invalid
-        points, backups = group.look_ahead(z, wanted)
-        change = backups - wanted
-        shifts = None
-        if invalid is not None:
-            # An agent with no proposal takes each set's backup for every option.
-            shifts = np.where(invalid, 1.0, self._tried) * change[:, None]
-            change = np.where(invalid, 0.0, change)
-        elif len(self._tried) > 1:
-            shifts = self._tried * change[:, None]
-        squares = group.squares(points, shifts)
-        worst = group.worst(squares)
-        if self._is_lossy:
-            worst = mix_safe_levels(worst[:-1], worst[-1:])
-        distances = np.abs(change) if group.inputs == 1 else np.hypot.reduce(change, keepdims=True)
-        distances *= DISTANCE_SCALE / LEVEL_SCALE
-        terms = np.concatenate([worst, squares[0, :1], distances])
-        terms *= LEVEL_SCALE
-        # Unlike minimum, fmin takes NaN to the cap.
-        return Offer(np.fmin(np.ceil(terms, out=terms), TERM_CAP, out=terms), screened, backups)
-
-    def judge(self, sums: Array, vouched: int | None = None) -> Verdict:
-        """The verdict for one state, from its sums (options + 1, s, 1)."""
-        changes = self._changes(sums)
-        best = int(changes.argmin())
-        levels = sums[-2, :, 0].tolist()
-        lowest = min(levels)
-        if vouched is None and not lowest <= OUTSIDE_LEVEL * LEVEL_SCALE:
-            return Verdict(self.options - 1, levels.index(lowest), OUTSIDE)
-        if changes.item(best) == math.inf:
-            kept = levels.index(lowest) if vouched is None else vouched
-            return Verdict(self.options - 1, kept, BACKUP)
-        option, index = divmod(best, self._sets)
-        return Verdict(option, index, self._reasons[option])
-
-    def judge_batch(self, sums: Array) -> Verdict:
-        """`judge` for each column of exact sums."""
-        best = self._changes(sums).reshape(-1, sums.shape[2]).argmin(axis=0)
-        option, index = np.divmod(best, self._sets)
-        reason = np.take(self._reasons, option)
-        for k in np.flatnonzero(sums[-2].min(axis=0) > LEVEL_SCALE):
-            option[k], index[k], reason[k] = self.judge(sums[:, :, k, None])
-        return Verdict(option, index, reason)
-
-    def _changes(self, sums: Array) -> Array:
-        """How far each option of each set is from the learners' inputs, or inf if it fails.
-
-        The first least entry wins, so a tie goes to the earlier option and then the lower set.
-        """
-        return np.where(sums[:-1] <= self._highest, self._weights * sums[-1], np.inf)
-
-    def settle(self, group: Group, offer: Offer, verdict: Verdict) -> tuple[Array, Indices]:
-        """The agents' inputs (m, 1, a, k) and reasons (a, k)."""
-        screened = offer.screened
-        if isinstance(verdict.set, int):
-            backup = offer.backups[:, verdict.set, None]
-        else:
-            backup = np.take_along_axis(offer.backups, verdict.set[None, None, None], axis=1)
-        if isinstance(verdict.option, int) and verdict.reason != BLENDED:
-            applied = backup if verdict.option else screened.wanted
-        else:
-            share = self._to_backup[verdict.option]
-            # A point between two inputs on a limit can round to just beyond it.
-            applied = group.project((1 - share) * screened.wanted + share * backup)
-        if screened.invalid is not None:
-            applied = np.where(screened.invalid, backup, applied)
-        return applied, np.maximum(screened.reasons, verdict.reason)
+    options: Options
 
 
 class ExplicitFilter:
@@ -160,32 +107,32 @@ class ExplicitFilter:
     def __init__(self, model: AgentModel, share: Share, intervention: Intervention) -> None:
         self._group = Group([Member(model, share)])
         self._rule = ExplicitRule(len(share.parts), share.links, intervention)
+        self._forecast = Forecast(self._group)
+        self._terms = Terms(self._rule, self._forecast)
         self._inputs = len(model.inputs)
-        self._origin = np.concatenate([*model.operating_states.values(), [0.0]])
-        self._one = np.ones(1)
+        self._origin = np.concatenate(list(model.operating_states.values()))
         rows = np.arange(self._rule.options + 1)
         self.ranking: Flags = np.repeat(rows == rows[-1], self._group.sets)
 
     @np.errstate(all="ignore")
     def offer(self, x_N: Array, proposal: Array | None) -> Offer:
         """This agent's terms, flat: whole numbers from 0 to `TERM_CAP`, rounded up."""
-        z = np.concatenate([x_N, self._one]) - self._origin
-        is_measured = z.dot(z) < HUGE**2
+        deviation = x_N - self._origin
+        is_measured = deviation.dot(deviation) < HUGE**2
+        self._forecast.load(deviation if is_measured else tame(deviation), proposal)
+        wanted, backups, reasons, any_invalid = self._terms.update()
+        terms = self._terms.table.flatten()
         if not is_measured:
-            z = tame(z)
-        offer = self._rule.offer(self._group, z[:, None, None], self._group.screen_one(proposal))
-        offer.terms = offer.terms.ravel()
-        if not is_measured:
-            offer.terms[:] = TERM_CAP
-        return offer
+            terms[:] = TERM_CAP
+        return Offer(terms, Options(wanted.copy(), backups.copy(), reasons.copy(), any_invalid))
 
     def decide(self, offer: Offer, sums: Array, vouched: int | None) -> Choice:
         """Apply the verdict that every agent draws from `sums`.
 
         If these are only bounds, `vouched` is the set that is known to hold the state.
         """
-        verdict = self._rule.judge(sums.reshape(-1, self._group.sets, 1), vouched)
-        applied, reasons = self._rule.settle(self._group, offer, verdict)
+        verdict = self._rule.judge(sums, vouched)
+        applied, reasons = self._rule.settle(self._group, offer.options, verdict)
         reason = reasons.item()
         index = None if reason == OUTSIDE else int(verdict.set)
         return Choice(applied[: self._inputs, 0, 0, 0], RANKED_REASONS[reason], index)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from safemesh.filters.choice import Indices
+from safemesh.filters.choice import Codes, Indices
 from safemesh.filters.group import Group, Member, Sizes
 from safemesh.model import Array
 
@@ -22,33 +22,33 @@ _GROUP_OVERHEAD = 50_000
 class Layout:
     """The groups, and their indices into the column (state, input, 1, 0). The 0 is the padding.
 
-    Attributes
-    ----------
-    states, inputs
-        For each group, the entries of its z (width, a) and of its proposals (m, 1, a).
+    `given` holds, for each group, the entries that fill its forecast: (width + m, a).
     """
 
     def __init__(self, certificate: Certificate) -> None:
         network = certificate.network
         n, m = len(network.operating_state), len(network.operating_input)
+        self.origin, self.inputs = network.operating_state[:, None], m
         members = [Member(model, certificate.share(name)) for name, model in network.agents.items()]
         sorted_agents = _sort_into_groups(members, len(certificate.sets))
         self.groups = [Group([members[agent] for agent in agents]) for agents in sorted_agents]
-        self.states: list[Indices] = []
-        self.inputs: list[Indices] = []
+        self.given: list[Indices] = []
         for group, agents in zip(self.groups, sorted_agents, strict=True):
-            self.states.append(np.full((group.sizes.width, group.agents), n + m + 1))
-            self.inputs.append(np.full((group.inputs, 1, group.agents), n + m + 1))
-            for column, agent in enumerate(agents):
+            given = np.full((group.sizes.width + group.inputs, group.agents), n + m + 1)
+            for entries, agent in zip(given.T, agents, strict=True):
                 model = members[agent].model
                 states = flat_indices([network.state_slices[name] for name in model.blocks])
                 inputs = flat_indices([network.input_slices[model.name]])
-                self.states[-1][: len(states) + 1, column] = [*states, n + m]
-                self.inputs[-1][: len(inputs), 0, column] = n + inputs
+                entries[: len(states) + 1] = [*states, n + m]
+                entries[group.sizes.width :][: len(inputs)] = n + inputs
+            self.given.append(given)
+        proposed = [
+            given[-one.inputs :] for one, given in zip(self.groups, self.given, strict=True)
+        ]
+        self._input_order = np.argsort(np.concatenate(proposed, axis=None))[:m]
         self._agent_order = np.argsort(np.concatenate(sorted_agents))
-        self._input_order = np.argsort(np.concatenate(self.inputs, axis=None))[:m]
 
-    def collect(self, choices: list[tuple[Array, Indices]]) -> tuple[Array, Indices]:
+    def collect(self, choices: list[tuple[Array, Codes]]) -> tuple[Array, Codes]:
         """The groups' inputs (m, 1, a, k) and reasons (a, k) as columns in the agents' order."""
         applied, reasons = choices[0]
         batch = reasons.shape[1]

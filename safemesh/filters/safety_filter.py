@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from safemesh.errors import InputError
-from safemesh.filters.backup import HUGE, tame
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE, RANKED_REASONS, Indices
-from safemesh.filters.explicit import ExplicitRule
 from safemesh.filters.inputs import real_array, usable_input
 from safemesh.filters.layout import Layout
-from safemesh.filters.local import LocalRule
 from safemesh.filters.suitability import default_filter, require_suitable
+from safemesh.filters.verdict import ExplicitRule
+from safemesh.filters.workspace import ExplicitWorkspace, LocalWorkspace, Workspace
 from safemesh.model import Array
 from safemesh.options import Intervention, Reason, require_choice
 
@@ -26,13 +27,13 @@ if TYPE_CHECKING:
 
 _Kind = Literal["explicit", "implicit", "local"]
 _WORDS = np.array(RANKED_REASONS)
-_ENDS = np.array([[1.0], [0.0]])
+_WORKSPACES_KEPT = 4
 _LEAST_PIECE = 32
-_ENTRIES_AT_ONCE = 2**17
+_ENTRIES_AT_ONCE = 200_000
 """A batch is cut into pieces whose largest array is about this long, to stay in the cache."""
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Decision:
     """What the filter made of one proposal.
 
@@ -55,7 +56,7 @@ class Decision:
     set: int | None
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class BatchDecision:
     """The fields of `Decision` as arrays, with one row for each state. In `set`, -1 is None."""
 
@@ -112,25 +113,25 @@ class SafetyFilter:
         self._network = certificate.network
         self._states = len(self._network.operating_state)
         self._inputs = len(self._network.operating_input)
-        self._origin = np.concatenate([self._network.operating_state, np.zeros(self._inputs + 2)])[
-            :, None
-        ]
-        self._layout = Layout(certificate)
         self._is_local = kind == "local"
-        self._explicit = ExplicitRule(
-            len(certificate.sets), certificate.links, intervention, margin
-        )
-        radius = math.sqrt(max(0, ACCEPT_LEVEL - margin))
-        self._local = [LocalRule(group, radius) for group in self._layout.groups if self._is_local]
+        layout = Layout(certificate)
+        entries = max(group.B[0].size for group in layout.groups)
+        self._new_workspace: Callable[[int], Workspace]
+        if self._is_local:
+            radius = math.sqrt(max(0, ACCEPT_LEVEL - margin))
+            self._new_workspace = partial(LocalWorkspace, layout, radius)
+        else:
+            rule = ExplicitRule(len(certificate.sets), certificate.links, intervention, margin)
+            self._new_workspace = partial(ExplicitWorkspace, layout, rule)
+            entries *= rule.options - 1
+        self._piece = max(_LEAST_PIECE, _ENTRIES_AT_ONCE // entries)
+        # A call takes its workspace out while it works, so that threads never share one.
+        self._idle: dict[int, Workspace] = {}
         self._implicit: ImplicitFilter | None = None
         if kind == "implicit":
             from safemesh.filters import implicit  # only now: it loads a solver
 
             self._implicit = implicit.ImplicitFilter(certificate)
-        largest = max(group.B[0].size for group in self._layout.groups)
-        self._piece = max(
-            _LEAST_PIECE, _ENTRIES_AT_ONCE // (largest * (self._explicit.options - 1))
-        )
 
     @np.errstate(all="ignore")
     def filter(self, state: ArrayLike, proposed: object) -> Decision:
@@ -141,16 +142,16 @@ class SafetyFilter:
         """
         x = self._read_states(state, 1)
         u = self._read_proposals(proposed, (self._inputs,))
+        workspace = self._load(x[:, None], u[:, None])
         if self._implicit is not None:
+            self._idle[1] = workspace
             return self._filter_implicitly(self._implicit, x, u)
-        applied, codes, index = self._decide(x[:, None], u[:, None])
-        ranks = codes.ravel().tolist()
-        highest = max(ranks)
+        applied, codes, index = workspace.decide()
+        ranks = codes.tobytes()
+        self._idle[1] = workspace
+        reason, reasons = _in_words(ranks)
         return Decision(
-            applied.ravel(),
-            RANKED_REASONS[highest],
-            tuple(map(RANKED_REASONS.__getitem__, ranks)),
-            None if highest == OUTSIDE else int(index),
+            applied.ravel(), reason, reasons, None if reason == "outside" else int(index)
         )
 
     @np.errstate(all="ignore")
@@ -164,10 +165,16 @@ class SafetyFilter:
         x = self._read_states(states, 2)
         u = self._read_proposals(proposed, (len(x), self._inputs))
         applied, sets = np.empty(u.shape), np.empty(len(x), dtype=np.intp)
-        codes = np.empty((len(x), len(self._network.agents)), dtype=np.intp)
-        for start in range(0, len(x), self._piece):
-            rows = slice(start, start + self._piece)
-            applied.T[:, rows], codes.T[:, rows], sets[rows] = self._decide(x[rows].T, u[rows].T)
+        codes = np.empty((len(x), len(self._network.agents)), dtype=np.int8)
+        pieces = math.ceil(len(x) / self._piece)
+        for piece in range(pieces):
+            # Pieces have one size, so the last may overlap the one before it.
+            size = math.ceil(len(x) / pieces)
+            start = min(piece * size, len(x) - size)
+            rows = slice(start, start + size)
+            workspace = self._load(x[rows].T, u[rows].T)
+            applied.T[:, rows], codes.T[:, rows], sets[rows] = workspace.decide()
+            self._idle[size] = workspace
         highest = codes.max(axis=1)
         sets[highest == OUTSIDE] = -1
         return BatchDecision(applied, _WORDS.take(highest), _WORDS.take(codes), sets)
@@ -175,15 +182,9 @@ class SafetyFilter:
     @np.errstate(all="ignore")
     def level(self, state: ArrayLike) -> float:
         """At most 1 in the safe set: min_j Σ_i x_i'P_ij x_i, or in a product max_i x_i'P_i x_i."""
-        x = self._read_states(state, 1)[:, None]
-        column, _ = self._column(x, np.zeros((self._inputs, 1)))
-        terms = np.concatenate(
-            [
-                group.now_and_next(column[states], group.centre)[0]
-                for group, states in zip(self._layout.groups, self._layout.states, strict=True)
-            ],
-            axis=1,
-        )
+        workspace = self._load(self._read_states(state, 1)[:, None], 0.0)
+        terms = workspace.levels()
+        self._idle[1] = workspace
         return float(terms.max() if self._is_local else terms.sum(axis=1).min())
 
     def contains(self, state: ArrayLike) -> bool:
@@ -195,30 +196,22 @@ class SafetyFilter:
         if self._implicit is not None:
             self._implicit.reset()
 
-    def _decide(self, x: Array, u: Array) -> tuple[Array, Indices, int | Indices]:
-        """The inputs, reasons and sets for states and proposals that stand in columns."""
-        column, is_finite = self._column(x, u)
-        layout, rule = self._layout, self._explicit
-        choices, offers = [], []
-        for number, group in enumerate(layout.groups):
-            z = column.take(layout.states[number], 0)
-            screened = group.screen(column.take(layout.inputs[number], 0), is_finite)
-            if self._is_local:
-                choices.append(self._local[number].choose(z, screened))
-            else:
-                offers.append(rule.offer(group, z, screened))
-        if self._is_local:
-            return *layout.collect(choices), 0
-        sums = np.add.reduce(offers[0].terms, 2)
-        for offer in offers[1:]:
-            sums += np.add.reduce(offer.terms, 2)
-        verdict = rule.judge(sums) if x.shape[1] == 1 else rule.judge_batch(sums)
-        for number, group in enumerate(layout.groups):
-            choices.append(rule.settle(group, offers[number], verdict))
-        return *layout.collect(choices), verdict.set
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_idle": {}}
+
+    def _load(self, x: Array, u: Array | float) -> Workspace:
+        """A workspace that holds these columns. The caller puts it back in `_idle`."""
+        workspace = self._idle.pop(x.shape[1], None)
+        if workspace is None:
+            if len(self._idle) >= _WORKSPACES_KEPT:
+                self._idle.clear()
+            workspace = self._new_workspace(x.shape[1])
+        if not workspace.load(x, u):
+            entry, _ = np.argwhere(~np.isfinite(x))[0]
+            raise InputError(f"the state must be finite, and {self._describe(entry)} is not")
+        return workspace
 
     def _filter_implicitly(self, implicit: ImplicitFilter, x: Array, u: Array) -> Decision:
-        self._column(x[:, None], u[:, None])  # refuses a state that is not finite
         proposals = [
             usable_input(model, u[self._network.input_slices[name]])
             for name, model in self._network.agents.items()
@@ -227,18 +220,6 @@ class SafetyFilter:
         reasons = tuple(choice.reason for choice in choices)
         applied = np.concatenate([choice.applied for choice in choices])
         return Decision(applied, max(reasons, key=RANKED_REASONS.index), reasons, choices[0].set)
-
-    def _column(self, x: Array, u: Array) -> tuple[Array, bool]:
-        """The layout's column, with the state in deviations, and whether u is surely finite."""
-        ends = _ENDS if x.shape[1] == 1 else _ENDS.repeat(x.shape[1], axis=1)
-        column = np.subtract(np.concatenate([x, u, ends]), self._origin, order="C")
-        if np.vdot(column, column) < HUGE**2:
-            return column, True
-        if not np.isfinite(x).all():
-            entry, _ = np.argwhere(~np.isfinite(x))[0]
-            raise InputError(f"the state must be finite, and {self._describe(entry)} is not")
-        column[: len(x)] = tame(column[: len(x)])
-        return column, False
 
     def _describe(self, entry: int) -> str:
         agents = self._network.agents
@@ -264,3 +245,8 @@ class SafetyFilter:
         if u is not None and (u.shape, shape) == ((), (1,)):
             return u[None]
         return np.full(shape, np.nan)
+
+
+@lru_cache(maxsize=64)
+def _in_words(ranks: bytes) -> tuple[Reason, tuple[Reason, ...]]:
+    return RANKED_REASONS[max(ranks)], tuple([RANKED_REASONS[rank] for rank in ranks])

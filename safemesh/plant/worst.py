@@ -91,8 +91,8 @@ class _Corners:
         stack = self._stack
         terms = stack.terms(x[:, None], u[:, None])[..., 0]
         if self._delta is not None:
-            states: Array = terms[:, :1] + self._delta @ terms[:, 1:] + self._offsets
-            return states
+            every: Array = terms[:, :1] + self._delta @ terms[:, 1:] + self._offsets
+            return every
         n = terms.shape[2]
         axes = np.vstack([np.eye(n), -np.eye(n)]) + np.zeros((len(terms), 1, 1))
         if not is_inside:
