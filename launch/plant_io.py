@@ -17,6 +17,16 @@ from safemesh.plant.simulated import SimulatedPlant
 from safemesh.protocol.messages import Command
 
 
+def set_holding(certificate: Certificate, state: Array) -> int:
+    """The first set of a union that holds `state`, or -1."""
+    network = certificate.network
+    deviation, slices = state - network.operating_state, network.state_slices
+    for index, parts in enumerate(certificate.sets):
+        if sum(deviation[s] @ parts[a].P @ deviation[s] for a, s in slices.items()) <= 1:
+            return index
+    return -1
+
+
 class PlantIO:
     """A fault of the equipment ends a lock-step run. In real time the rest must still be guarded.
 
@@ -62,14 +72,7 @@ class PlantIO:
             self.readings = {a: x for a, x in self.readings.items() if np.isfinite(x).all()}
 
     def set_holding_state(self) -> int:
-        """The first set that holds the measured state, or -1."""
-        if self._certificate is None:
-            return -1
-        deviation, slices = self._state - self._network.operating_state, self._network.state_slices
-        for index, parts in enumerate(self._certificate.sets):
-            if sum(deviation[s] @ parts[a].P @ deviation[s] for a, s in slices.items()) <= 1:
-                return index
-        return -1
+        return -1 if self._certificate is None else set_holding(self._certificate, self._state)
 
     def can_apply(self, agent: str, command: Command) -> bool:
         """The actuator's own check of a command."""

@@ -39,3 +39,8 @@ class FleetError(SafemeshError):
 
 class MessageError(SafemeshError):
     """A peer's message is malformed. It is counted and dropped, and never ends a process."""
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that a file cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
