@@ -24,9 +24,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _name in _COMMANDS:
-    with suppress(ModuleNotFoundError):
-        _module = import_module(f"safemesh.launch.commands.{_name}")
-        app.command(_name.rstrip("_"))(getattr(_module, _name))
+    _module = import_module(f"safemesh.launch.commands.{_name}")
+    app.command(_name.rstrip("_"))(getattr(_module, _name))
 
 
 def _show_version(is_wanted: bool) -> None:

@@ -18,6 +18,7 @@ from safemesh.filters.inputs import real_array, usable_input, within_input_limit
 from safemesh.filters.suitability import default_filter, require_suitable
 from safemesh.launch.children import Children
 from safemesh.launch.job import Job
+from safemesh.launch.plant_io import set_holding
 from safemesh.launch.state import fleet_id
 from safemesh.model import Array
 from safemesh.network.network import Network
@@ -210,14 +211,3 @@ class HostedFleet:
 def _close_if_owner(cleanup: ExitStack, owner_pid: int) -> None:
     if os.getpid() == owner_pid:  # a forked copy of the caller must leave the fleet alone
         cleanup.close()
-
-
-def set_holding(certificate: Certificate, state: Array) -> int:
-    deviation, slices = (
-        state - certificate.network.operating_state,
-        certificate.network.state_slices,
-    )
-    for index, parts in enumerate(certificate.sets):
-        if sum(deviation[s] @ parts[a].P @ deviation[s] for a, s in slices.items()) <= 1:
-            return index
-    return -1

@@ -9,11 +9,10 @@ import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from safemesh.errors import SafemeshError
+from safemesh.errors import SafemeshError, printable
 from safemesh.launch.bundle import KEYS_FILE, Bundle
 from safemesh.launch.roles import AgentRole, Finished, PlantRole, Role
 from safemesh.launch.state import State, fleet_id
-from safemesh.launch.terminal import printable
 from safemesh.launch.tether import Tether
 from safemesh.protocol.driver import Driver
 from safemesh.protocol.faults import LinkFaults

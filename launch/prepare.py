@@ -16,6 +16,7 @@ from safemesh.filters.suitability import default_filter, require_suitable
 from safemesh.launch.fault_file import load_faults
 from safemesh.launch.initial import read_initial
 from safemesh.launch.job import Job
+from safemesh.launch.plant_io import set_holding
 from safemesh.network.network import Network
 from safemesh.network.wording import at, unknown
 from safemesh.options import (
@@ -119,6 +120,8 @@ def require_safe_start(network: Network, certificate: Certificate | None, run: R
                 f"--initial is in no safe set: its level is {level:.4g}, and must be at most 1. "
                 f"In that direction the sets reach {share}% of the way from the operating point"
             )
+        if run.filter == "implicit" and set_holding(certificate, state) != 0:
+            raise InputError("--initial is not in set 0, from which the implicit filter starts")
 
 
 def _part(spec: str, option: str, built_in: tuple[str, ...]) -> str:

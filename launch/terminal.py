@@ -2,10 +2,7 @@
 
 import sys
 
-
-def printable(text: str) -> str:
-    """The text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+from safemesh.errors import printable
 
 
 def say(*lines: str) -> None:

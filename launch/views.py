@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from safemesh.coordinator.status import Snapshot, read_status
-from safemesh.errors import InputError
-from safemesh.launch.terminal import printable, tell
+from safemesh.errors import InputError, printable
+from safemesh.launch.terminal import tell
 from safemesh.model import Plain
 
 _LIVE_ROWS = 12

@@ -106,7 +106,7 @@ class Outlet:
             zmq.CURVE_SECRETKEY: keys.secret,
         }
         self._host, self._port = split_address(address)
-        self._found_ip = self._host if _is_ip(self._host) else None
+        self._found_ip = self._host if is_ip(self._host) else None
         self._ip: str | None = None
         self._lookup: threading.Thread | None = None
         self._socket: zmq.Socket[bytes] | None = None
@@ -127,7 +127,7 @@ class Outlet:
         if self._socket is not None and self._socket.get(zmq.EVENTS):
             self.state = "up"
             return
-        is_refused = self._monitor is not None and bool(self._monitor.get(zmq.EVENTS) == zmq.POLLIN)
+        is_refused = self._monitor is not None and bool(self._monitor.poll(0))
         if is_refused or self.state == "up":
             self.state = "key refused" if is_refused else "down"
         if self._found_ip is not None and (is_refused or self._found_ip != self._ip):
@@ -171,7 +171,7 @@ def _endpoint(user: zmq.Socket[bytes], ip: str, port: int) -> str:
     return f"tcp://[{ip}]:{port}"
 
 
-def _is_ip(host: str) -> bool:
+def is_ip(host: str) -> bool:
     try:
         ipaddress.ip_address(host)
     except ValueError:
@@ -181,7 +181,7 @@ def _is_ip(host: str) -> bool:
 
 def _look_up(host: str) -> str:
     """A host's address. IPv4 is preferred, so that both ends of a link choose alike."""
-    if _is_ip(host):
+    if is_ip(host):
         return host
     found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
     return str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0])
