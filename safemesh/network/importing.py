@@ -4,6 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Mapping
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,12 @@ def _read_mat(content: bytes) -> Plain:
         raise InputError("this kind of .mat file cannot be read; save it again with the flag -v7")
     if not content.startswith(b"MATLAB") and b"\0" not in content[:4]:  # version 4 has no text
         raise InputError("this is neither a .mat nor a .npz file")
-    found = loadmat(io.BytesIO(content), simplify_cells=True)
+    # In a child, because SciPy's compiled reader can crash on a damaged file.
+    with ProcessPoolExecutor(1) as child:
+        try:
+            found = child.submit(loadmat, io.BytesIO(content), simplify_cells=True).result()
+        except BrokenExecutor:
+            raise InputError("this .mat file is damaged: save it again") from None
     for matrix in filter(sparse.issparse, found.values()):
         matrix.tocsc().check_format()
     return {name: value for name, value in found.items() if not name.startswith("__")}

@@ -1,5 +1,6 @@
 """Global matrices, state-space objects and .mat or .npz files become the same plant."""
 
+import io
 import json
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ from safemesh import InputError, Network, load_network
 from safemesh.launch.commands.import_ import import_
 from safemesh.network.accuracy import nominal_matrix
 from safemesh.network.discretization import at_parameters
+from safemesh.network.importing import read_variables
 
 LINE = np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
 SPRINGS = np.kron(LINE, [[0, 0], [-1, 0]])
@@ -212,3 +214,13 @@ def test_import_never_writes_over_its_input(tmp_path):
     np.savez(tmp_path / "plant.npz", A=A, B=B)
     with pytest.raises(InputError, match="not the matrices"):
         import_(tmp_path / "plant.npz", tmp_path / "plant.npz", "2,2,2", time="discrete", dt="1")
+
+
+def test_a_mat_file_that_crashes_its_reader_is_bad_input(tmp_path):
+    stream = io.BytesIO()
+    savemat(stream, {"A": np.eye(2)})
+    content = bytearray(stream.getvalue())
+    content[176] = 0xEF  # the data's type, which SciPy looks up unchecked
+    (tmp_path / "plant.mat").write_bytes(content)
+    with pytest.raises(InputError, match=r"damaged|cannot read"):
+        read_variables(tmp_path / "plant.mat")
