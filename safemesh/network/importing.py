@@ -1,5 +1,6 @@
 """Networks from the variables in a MATLAB .mat file or a numpy .npz file. Nothing is unpickled."""
 
+import faulthandler
 import io
 import warnings
 import zipfile
@@ -73,7 +74,7 @@ def _read_mat(content: bytes) -> Plain:
     if not content.startswith(b"MATLAB") and b"\0" not in content[:4]:  # version 4 has no text
         raise InputError("this is neither a .mat nor a .npz file")
     # In a child, because SciPy's compiled reader can crash on a damaged file.
-    with ProcessPoolExecutor(1) as child:
+    with ProcessPoolExecutor(1, initializer=faulthandler.disable) as child:
         try:
             found = child.submit(loadmat, io.BytesIO(content), simplify_cells=True).result()
         except BrokenExecutor:
