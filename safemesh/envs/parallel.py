@@ -1,0 +1,131 @@
+"""The network as a PettingZoo environment, with one learner for each agent."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from pettingzoo import ParallelEnv
+
+from safemesh.certificate.certificate import Certificate
+from safemesh.envs.actions import ActionKind, Actions
+from safemesh.envs.core import Core, Observed, Reward, Step, observation_space
+from safemesh.envs.ranges import state_indices
+from safemesh.errors import InputError, SafemeshError
+from safemesh.network.network import Network
+from safemesh.options import FilterKind, Intervention
+
+Infos = dict[str, dict[str, Any]]
+
+
+class ParallelNetworkEnv(ParallelEnv):  # type: ignore[misc]  # PettingZoo ships no types
+    """`NetworkEnv` with one learner for each agent. It takes the same options.
+
+    An agent observes its own state and then its neighbours', and acts on its own inputs. An agent
+    with no input has nothing to learn and is not among `agents`, though its neighbours see it.
+    Each `info` holds that agent's part, and ``network_cost``, which counts every agent.
+    A reward function that returns one number gives it to all.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        certificate: Certificate | None = None,
+        *,
+        filter: FilterKind | None = None,
+        intervention: Intervention = "switch",
+        plant: str = "random",
+        reward: Reward | None = None,
+        actions: ActionKind = "continuous",
+        levels: int = 3,
+        normalize: bool = False,
+        max_steps: int = 200,
+        spread: float = 0.9,
+    ) -> None:
+        self._core = Core(
+            network, certificate, filter, intervention, plant, reward, normalize, max_steps, spread
+        )
+        self.metadata = {"name": "safemesh_network_v0", "render_modes": []}
+        self.render_mode = None
+        self._actions = {
+            name: Actions([model], actions, levels, normalize)
+            for name, model in network.agents.items()
+            if model.inputs
+        }
+        self._seen = {name: state_indices(network, name) for name in self._actions}
+        self._numbers = {name: index for index, name in enumerate(network.agents)}
+        self._rng = np.random.default_rng()
+        self.possible_agents = list(self._actions)
+        self.agents: list[str] = []
+        self.observation_spaces = {
+            name: observation_space(len(seen)) for name, seen in self._seen.items()
+        }
+        self.action_spaces = {name: own.space for name, own in self._actions.items()}
+        self.state_space = observation_space(len(network.operating_state))
+
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def state(self) -> Observed:
+        """The whole network's state, for a centralised critic."""
+        return self._core.observe()
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observed], Infos]:
+        if seed is not None:
+            self._rng = np.random.default_rng(seed)
+        self._core.reset(self._rng, options)
+        self.agents = list(self.possible_agents)
+        state, places = self._core.state, self._core.network.state_slices
+        return self._observe(), {
+            name: {"state": state[places[name]].copy()} for name in self.agents
+        }
+
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[dict[str, Observed], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        core, agents = self._core, self.agents
+        if not agents:
+            raise SafemeshError("no episode is under way: call reset first")
+        require_actions_by_name(actions, self._numbers)
+        inputs = [own.to_input(actions.get(name)) for name, own in self._actions.items()]
+        step, rewards = core.step(np.concatenate(inputs))
+        terminated, truncated = core.has_diverged, core.is_out_of_time
+        if terminated or truncated:
+            self.agents = []
+        network_cost = float(step.costs.sum())
+        return (
+            self._observe(),
+            {name: float(rewards[self._numbers[name]]) for name in agents},
+            dict.fromkeys(agents, terminated),
+            dict.fromkeys(agents, truncated),
+            {name: self._info(name, step, network_cost) for name in agents},
+        )
+
+    def _observe(self) -> dict[str, Observed]:
+        observed = self._core.observe()
+        return {name: observed[seen] for name, seen in self._seen.items()}
+
+    def _info(self, agent: str, step: Step, network_cost: float) -> dict[str, Any]:
+        network, number = self._core.network, self._numbers[agent]
+        return {
+            "state": step.next_state[network.state_slices[agent]],
+            "proposed": step.proposed[network.input_slices[agent]],
+            "applied": step.applied[network.input_slices[agent]],
+            "reason": step.reasons[number],
+            "cost": float(step.costs[number]),
+            "network_cost": network_cost,
+        }
+
+
+def require_actions_by_name(actions: object, agents: Collection[str]) -> None:
+    """Refuse what is not a mapping from some of `agents` to their actions."""
+    if not isinstance(actions, Mapping):
+        raise InputError(f"actions must map agents' names to actions, not be {actions!r}")
+    for name in actions:
+        if name not in agents:
+            raise InputError(f"there is an action for {name!r}, which is no agent of the network")

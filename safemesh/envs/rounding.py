@@ -1,0 +1,115 @@
+"""Keeps the guarantee when states and inputs pass through float32.
+
+Rounding of the measured state, of the input and of the next measurement moves the next state by at
+most ε in the norm of any set. So an input passes only if its worst next level is at most (1 - ε)².
+The backup needs the same room, and its next level is at most λ + Σ β w²: the room comes from the
+decay λ, and from the last hundredth of each disturbance's range.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from safemesh.certificate.certificate import Certificate
+from safemesh.certificate.parts import SetPart
+from safemesh.certificate.verifier import check_part
+from safemesh.envs.ranges import input_range
+from safemesh.errors import InputError
+from safemesh.filters.inputs import within_input_limits
+from safemesh.model import AgentModel, Array
+
+_DISTURBANCE_COVERED = 0.99
+
+
+def precision(dtype: np.dtype[Any]) -> float:
+    """A bound on the relative error of a cast from float64."""
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
+
+
+class InputCast:
+    """Casts one agent's input into an action space, within its limits and by at most `error`."""
+
+    def __init__(self, certificate: Certificate, agent: str, box: spaces.Box) -> None:
+        self._model = model = certificate.network.agents[agent]
+        self._box = box
+        reach = np.abs(input_range(model) - model.operating_input).max(axis=0)
+        for parts in certificate.sets:
+            extent = np.concatenate([_extent(parts[name]) for name in model.blocks])
+            reach = np.maximum(reach, np.abs(parts[agent].gain(model)) @ extent)
+        spacing = precision(box.low.dtype) * (np.abs(model.operating_input) + reach)
+        limits = model.input_limits
+        self._retreat = float(np.max(np.abs(limits.H) @ spacing / limits.h, initial=0.0))
+        self.error: Array = spacing + self._retreat * reach
+
+    def __call__(self, u: Array) -> NDArray[Any] | None:
+        """None if `u` is too large for the bound, as only an input with no limit can be."""
+        model, low, high = self._model, self._box.low, self._box.high
+        with np.errstate(over="ignore"):
+            cast = u.astype(low.dtype)
+            if not within_input_limits(model, cast.astype(float)):
+                cast = (u - self._retreat * (u - model.operating_input)).astype(low.dtype)
+        cast = cast.clip(low, high)
+        is_close = np.all(np.abs(cast - u) <= self.error)
+        return cast if is_close and within_input_limits(model, cast.astype(float)) else None
+
+
+def rounding_margin(
+    certificate: Certificate, state_precision: float, input_errors: Mapping[str, Array]
+) -> float:
+    """How far below 1 a next level must stay. Raises InputError if the backup may not."""
+    models = certificate.network.agents
+    margin = 0.0
+    for parts in certificate.sets:
+        state_errors = {
+            name: state_precision * (np.abs(model.operating_state) + _extent(parts[name]))
+            for name, model in models.items()
+        }
+        shifts = [
+            _shift(model, parts[name].P, state_errors, input_errors[name])
+            for name, model in models.items()
+        ]
+        epsilon = max(shifts) if certificate.shape == "product" else np.linalg.norm(shifts)
+        margin = max(margin, 2 * float(epsilon))
+    if margin and not all(_has_room(certificate, parts, margin) for parts in certificate.sets):
+        raise InputError(
+            f"the environment's rounding can raise the level by {margin:.1e}, which is more than "
+            "the backup is proven to take away: use float64 for the state and the action space"
+        )
+    return margin
+
+
+def _extent(part: SetPart) -> Array:
+    return np.asarray(np.sqrt(np.diag(np.linalg.inv(part.P))))
+
+
+def _shift(model: AgentModel, P: Array, states: Mapping[str, Array], inputs: Array) -> float:
+    """A bound on ‖A(δ) e_N + B(δ) e_u + e‖_P over the errors and all δ."""
+    R = np.linalg.cholesky(P).T
+    e_N = np.concatenate([states[name] for name in model.blocks])
+    moved = np.abs(R @ model.A).sum(axis=0) @ e_N + np.abs(R @ model.B).sum(axis=0) @ inputs
+    return float(np.linalg.norm(moved + np.abs(R) @ states[model.name]))
+
+
+def _has_room(certificate: Certificate, parts: Mapping[str, SetPart], margin: float) -> bool:
+    """Whether the backup's next level is at most 1 - margin, by the witness or by a tighter one."""
+    models = certificate.network.agents
+    disturbed = {
+        name: _DISTURBANCE_COVERED**2 * float(part.witness.beta.sum())
+        for name, part in parts.items()
+    }
+    for name, part in parts.items():
+        witness = part.witness
+        if certificate.shape == "union":
+            decay = min(witness.decay or 0.0, 1 - margin - sum(disturbed.values()))
+            tighter = replace(witness, decay=decay)
+        else:
+            lack = max(0.0, sum(witness.mu.values()) + disturbed[name] + margin - 1)
+            tighter = replace(witness, mu={**witness.mu, name: witness.mu.get(name, 0.0) - lack})
+        neighbour_P = {other: parts[other].P for other in models[name].neighbours}
+        if check_part(models[name], certificate.shape, replace(part, witness=tighter), neighbour_P):
+            return False
+    return True

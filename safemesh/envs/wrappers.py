@@ -1,0 +1,196 @@
+"""The safety filter around a user's own Gymnasium or PettingZoo environment."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, SupportsFloat
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+from pettingzoo import ParallelEnv
+from pettingzoo.utils import BaseParallelWrapper
+
+from safemesh.certificate.certificate import Certificate
+from safemesh.envs.actions import as_numbers
+from safemesh.envs.core import require_certificate
+from safemesh.envs.parallel import Infos, require_actions_by_name
+from safemesh.envs.shield import Guarding, Shield
+from safemesh.errors import InputError, SafemeshError
+from safemesh.options import Intervention
+
+StateReader = Callable[[Any, Any], ArrayLike]
+
+
+class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    """Filters every action before it reaches `env`.
+
+    The actions of `env` must be the network's flat input in absolute units, and `env` must move as
+    the network says. ``info["safemesh"]`` holds ``proposed``, ``applied``, ``reason`` and ``cost``.
+
+    Parameters
+    ----------
+    state
+        ``state(env, observation)`` returns the flat state in absolute units. By default the
+        observation is the state.
+    filter, intervention
+        As for `SafetyFilter`.
+    """
+
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any],
+        certificate: Certificate,
+        *,
+        state: StateReader | None = None,
+        filter: Guarding | None = None,
+        intervention: Intervention = "switch",
+    ) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(
+            self,
+            certificate=certificate,
+            state=state,
+            filter=filter,
+            intervention=intervention,
+            _disable_deepcopy=True,
+        )
+        gymnasium.Wrapper.__init__(self, env)
+        require_certificate(certificate)
+        network = certificate.network
+        self._size = len(network.operating_input)
+        box = _flat_box(env.action_space, self._size, "the action space")
+        boxes = {
+            name: spaces.Box(box.low[place], box.high[place], dtype=box.low.dtype.type)
+            for name, place in network.input_slices.items()
+            if network.agents[name].inputs
+        }
+        self._shield = Shield(certificate, boxes, filter, intervention)
+        self._read = state or (lambda _, observation: observation)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._shield.begin(self._read(self.env, observation))
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        shape = self.env.action_space.shape or ()
+        proposed = as_numbers(action, self._size, shape)
+        verdict = self._shield.decide(proposed)
+        applied = np.concatenate(list(verdict.inputs.values()))
+        observation, reward, terminated, truncated, info = self.env.step(
+            applied.reshape(shape).copy()
+        )
+        at_fault = self._shield.conclude(verdict, self._read(self.env, observation))
+        own = {
+            "proposed": proposed,
+            "applied": applied,
+            "reason": verdict.reason,
+            "cost": float(len(at_fault)),
+        }
+        return observation, reward, terminated, truncated, {**info, "safemesh": own}
+
+
+class ParallelSafetyWrapper(BaseParallelWrapper):  # type: ignore[misc]  # PettingZoo ships no types
+    """`SafetyWrapper` for a PettingZoo parallel environment, whose agents all end together.
+
+    Parameters
+    ----------
+    agents
+        What `env` calls the agents that have inputs, in the network's order. By default, the
+        network's names.
+    state
+        ``state(env, observations)`` returns the flat state in absolute units. By default it is
+        ``env.state()``.
+    """
+
+    def __init__(
+        self,
+        env: ParallelEnv,
+        certificate: Certificate,
+        *,
+        agents: Sequence[str] | None = None,
+        state: StateReader | None = None,
+        filter: Guarding | None = None,
+        intervention: Intervention = "switch",
+    ) -> None:
+        super().__init__(env)
+        require_certificate(certificate)
+        self._network = network = certificate.network
+        acting = [name for name, model in network.agents.items() if model.inputs]
+        theirs = list(acting if agents is None else agents)
+        if not len(acting) == len(theirs) == len(set(theirs)) or {*theirs} != {
+            *env.possible_agents
+        }:
+            raise InputError(
+                f"the environment's agents are {list(env.possible_agents)}, and the network's "
+                f"agents with inputs are {acting}: pass agents=, the former in the latter's order"
+            )
+        self._ours = dict(zip(theirs, acting, strict=True))
+        self._sizes = {
+            agent: len(network.agents[name].inputs) for agent, name in self._ours.items()
+        }
+        boxes = {
+            name: _flat_box(
+                env.action_space(agent), self._sizes[agent], f"{agent!r}'s action space"
+            )
+            for agent, name in self._ours.items()
+        }
+        self._shield = Shield(certificate, boxes, filter, intervention)
+        self._read = state or _global_state
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Any], Infos]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        self._shield.begin(self._read(self.env, observations))
+        return observations, infos
+
+    def step(
+        self, actions: dict[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        require_actions_by_name(actions, self._ours)
+        if set(getattr(self.env, "agents", ())) != set(self._ours):
+            raise SafemeshError("the filter needs every agent to act at each step: call reset")
+        shapes = {agent: self.env.action_space(agent).shape for agent in self._ours}
+        proposed = {
+            agent: as_numbers(actions.get(agent), size, shapes[agent])
+            for agent, size in self._sizes.items()
+        }
+        verdict = self._shield.decide(np.concatenate(list(proposed.values())))
+        applied = {agent: verdict.inputs[name] for agent, name in self._ours.items()}
+        observations, rewards, terminated, truncated, infos = self.env.step(
+            {agent: u.reshape(shapes[agent]).copy() for agent, u in applied.items()}
+        )
+        at_fault = self._shield.conclude(verdict, self._read(self.env, observations))
+        infos = dict(infos)
+        for agent, name in self._ours.items():
+            own = {
+                "proposed": proposed[agent],
+                "applied": applied[agent],
+                "reason": verdict.reasons[name],
+                "cost": float(name in at_fault),
+                "network_cost": float(len(at_fault)),
+            }
+            infos[agent] = {**infos.get(agent, {}), "safemesh": own}
+        return observations, rewards, terminated, truncated, infos
+
+
+def _global_state(env: ParallelEnv, _: object) -> Any:
+    try:
+        return env.state()
+    except NotImplementedError:
+        raise InputError(
+            "the environment has no state(): pass state=, a function of (env, observations)"
+        ) from None
+
+
+def _flat_box(space: spaces.Space[Any], size: int, what: str) -> spaces.Box:
+    if not (
+        isinstance(space, spaces.Box) and space.low.dtype.kind == "f" and space.low.size == size
+    ):
+        raise InputError(
+            f"{what} must be a Box of {size} float(s), one for each input, not {space}; "
+            "put any wrapper that rescales or discretises actions outside this one"
+        )
+    return spaces.Box(space.low.ravel(), space.high.ravel(), dtype=space.low.dtype.type)

@@ -1,0 +1,22 @@
+"""The code in docs/training.md runs, and its learner learns."""
+
+import re
+
+import numpy as np
+
+from support import examples
+
+
+def test_the_examples_run_and_the_first_one_learns(monkeypatch, capsys):
+    page = (examples.ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    first, *others = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    monkeypatch.chdir(examples.ROOT)
+    names = {}
+    exec(first, names)
+    gains = np.array(capsys.readouterr().out.strip("[]\n").split(), dtype=float)
+    chance = [names["loss"](guess) for guess in np.random.default_rng(0).uniform(-5, 5, (5, 2))]
+    assert np.all(gains < 0)  # a spring and a damper
+    assert names["loss"](gains) < min(np.mean(chance), names["loss"](np.zeros(2))) - 2
+    for block in others:
+        exec(block, names)
+    assert names["info"]["cost"] == 0
