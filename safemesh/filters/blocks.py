@@ -20,7 +20,7 @@ def block_product(M: Array) -> Callable[[Array, Array], Step]:
     z is (columns, agents, k) and `out` is (rows, agents, k), both contiguous.
     """
     agents, rows, columns = M.shape
-    if rows * columns >= _SPARSE_FROM and np.count_nonzero(M) <= M.size / 20:
+    if _is_sparse(M):
         # A hub's matrix has a row and a column for each link, and few entries in most rows.
         stored = M.swapaxes(0, 1) != 0
         stored[:, :, 0] = True  # reduceat needs an entry in every row
@@ -33,6 +33,10 @@ def block_product(M: Array) -> Callable[[Array, Array], Step]:
         whole[:, np.arange(agents), :, np.arange(agents)] = M
         return partial(_dense, whole.reshape(rows * agents, columns * agents))
     return partial(_stacked, M.mT.copy().mT)
+
+
+def _is_sparse(M: Array) -> bool:
+    return bool(M[0].size >= _SPARSE_FROM and np.count_nonzero(M) <= M.size / 20)
 
 
 def _dense(whole: Array, z: Array, out: Array) -> Step:

@@ -117,25 +117,3 @@ class Group:
                 np.fmax(u[:, :, i], self._moderate[0][:, :, i]), self._moderate[1][:, :, i]
             )
             projected[:, :, i] = self.input_sets[i].project(own.T).T
-
-    # TEMPORARY
-    def now_and_next(self, z, u):
-        from safemesh.filters.forecast import Forecast
-        from safemesh.filters.plan import Plan
-
-        f, plan = Forecast(self), Plan()
-        f.z[:], f.proposed[:] = z, u
-        squares = f.squares(plan)
-        worst = f.worst(plan, squares)
-        f.update(False)
-        plan.run()
-        return squares[0, 0], np.where(f.reasons == 0, worst[0], np.inf)
-
-    def levels(self, z):
-        return self.now_and_next(z.swapaxes(0, 1), self.centre)[0]
-
-    def coast(self, z):
-        return z.swapaxes(0, 1)
-
-    def worst_levels(self, z, u):
-        return self.now_and_next(z, u.reshape(-1, 1, 1, 1))[1]

@@ -7,7 +7,7 @@ import numpy as np
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.parts import SetPart, Share
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice
-from safemesh.filters.group import Group, Member
+from safemesh.filters.forecast import Levels
 from safemesh.filters.inputs import project_input
 from safemesh.model import AgentModel, Array
 from safemesh.options import Reason
@@ -27,19 +27,21 @@ class _Sets:
             name: Share("union", "reliable", tuple(parts[name] for parts in sets), ())
             for name in models
         }
-        self._groups = {name: Group([Member(models[name], shares[name])]) for name in models}
+        self._levels = {name: Levels(models[name], shares[name]) for name in models}
+
+    def _now_and_next(self, deviations: Vectors, inputs: Vectors) -> Array:
+        terms = [
+            levels.now_and_next(deviations[name], inputs.get(name))
+            for name, levels in self._levels.items()
+        ]
+        return np.asarray(np.sum(terms, axis=0))
 
     def levels(self, deviations: Vectors) -> Array:
-        terms = [group.levels(_column(deviations[name])) for name, group in self._groups.items()]
-        return np.asarray(np.sum(terms, axis=0)).ravel()
+        return np.asarray(self._now_and_next(deviations, {})[0])
 
     def passing(self, deviations: Vectors, inputs: Vectors) -> int | None:
         """The first set that holds every next state under `inputs`, if there is one."""
-        worst = np.zeros(len(self.sets))
-        for name, group in self._groups.items():
-            u = inputs[name] if inputs[name].size else np.zeros(1)
-            coast = group.coast(_column(deviations[name]))
-            worst += group.worst_levels(coast, u.reshape(1, -1, 1, 1, 1)).ravel()
+        worst = self._now_and_next(deviations, inputs)[1]
         return next(iter(np.flatnonzero(worst <= ACCEPT_LEVEL).tolist()), None)
 
     def backups(self, deviations: Vectors, index: int) -> dict[str, Array]:
@@ -118,10 +120,6 @@ class ImplicitFilter:
 
     def _label(self, index: int) -> int | None:
         return index if index < len(self._certified) else None
-
-
-def _column(deviation: Array) -> Array:
-    return np.append(deviation, 1.0).reshape(1, -1, 1)
 
 
 def _reason(proposed: Array | None, wanted: Array, applied: Array) -> Reason:

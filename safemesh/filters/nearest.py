@@ -25,11 +25,12 @@ def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array
     lengths = np.maximum(np.sqrt((H * H).sum(axis=1)), 1e-150)
     H, h = H / lengths[:, None], h / lengths
     point, multipliers = target, np.zeros(len(h))
+    rounding = 1e-14 * (np.abs(h) + np.abs(H) @ np.abs(target))
     active: list[int] = []
     entering = None
     for _ in range(10 * (len(h) + len(target))):
         if entering is None:
-            excess = H @ point - h - 1e-14 * np.abs(h)
+            excess = H @ point - h - rounding
             excess[active] = 0
             entering = int(excess.argmax())
             if excess[entering] <= 0:
@@ -38,8 +39,7 @@ def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array
         direction, trade = H[entering], np.zeros(0)
         to_release, leaving = np.inf, 0
         if active:
-            trade = np.linalg.lstsq(H[active].T, direction, rcond=None)[0]
-            direction = direction - trade @ H[active]
+            trade, direction = _split(direction, H[active])
             room = np.where(trade > 0, multipliers[active] / np.maximum(trade, 1e-150), np.inf)
             to_release, leaving = room.min(), int(room.argmin())
         slope = direction @ direction
@@ -58,18 +58,27 @@ def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array
     return None
 
 
+def _split(row: Array, faces: Array) -> tuple[Array, Array]:
+    """Write `row` as weights @ faces + a rest that lies along the faces."""
+    inverse = np.linalg.pinv(faces)
+    weights = row @ inverse
+    rest = row - weights @ faces
+    # Inputs in very different units make rows nearly parallel, and one pass leaves too much.
+    return weights, rest - inverse @ (faces @ rest)
+
+
 def nearest_in_balls(
     target: Array, a: Array, B: Array, radius: float, H: Array, h: Array
 ) -> Array | None:
     """Minimise ‖u - target‖ subject to ‖a_v + B_v u‖ ≤ radius for each v, and H u ≤ h.
 
-    This is sequential quadratic programming from u = 0. Tangents lie outside a convex set, so
-    when they leave no point there is none, and the result is None.
+    This is sequential quadratic programming from u = 0. Tangents lie outside a convex set, so all
+    are kept, which stops cycles. When they leave no point there is none, and the result is None.
     """
     gains = np.abs(B).max(axis=(0, 1))
     target = draw_in(target, _FAR_RADII / gains.min(where=gains > 0, initial=1e300))
     point, multipliers = np.zeros(len(target)), np.zeros(len(a))
-    squares = B.mT @ B
+    squares, limits = B.mT @ B, len(h)
     for _ in range(_MAX_NEWTON_STEPS):
         images = a + B @ point
         norms = np.maximum(np.sqrt((images * images).sum(axis=1)), 1e-9)
@@ -80,15 +89,14 @@ def nearest_in_balls(
             return None
         eigenvalues, axes = np.linalg.eigh(hessian)
         axes = axes / np.sqrt(np.maximum(eigenvalues, 1))
-        found = nearest_in_polytope(
-            (target - point) @ axes,
-            np.concatenate([tangents, H]) @ axes,
-            np.concatenate([radius - norms, h - H @ point]),
-        )
+        H = np.concatenate([H, tangents])
+        h = np.concatenate([h, radius - norms + tangents @ point])
+        found = nearest_in_polytope((target - point) @ axes, H @ axes, h - H @ point)
         if found is None:
             return None
         step = axes @ found[0]
-        point, multipliers = point + step, np.maximum(found[1][: len(a)], 0)
+        point = point + step
+        multipliers = np.maximum(found[1][limits:], 0).reshape(-1, len(a)).sum(axis=0)
         # The error falls with the square of the step.
         if np.abs(B @ step).max() < 1e-5:
             break

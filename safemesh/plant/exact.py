@@ -1,19 +1,13 @@
 """The continuous network itself, to try a certificate on what its discrete model leaves out."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import expm_multiply
 
 from safemesh.errors import InputError
-from safemesh.filters.layout import flat_indices
 from safemesh.model import Array
-
-if TYPE_CHECKING:
-    from safemesh.network.network import Network
+from safemesh.network.accuracy import nominal_matrix
+from safemesh.network.network import Network
 
 _DENSE_UP_TO = 1000
 
@@ -21,7 +15,7 @@ _DENSE_UP_TO = 1000
 class ExactMove:
     """Integrates dx/dt = A x + B u + G w over one step, at nominal parameters and a held input.
 
-    With z = (x, u, 1) that is dz/dt = M z, so z+ = exp(M dt) z. The disturbance is the one nearest
+    With z = (x, u, w) that is dz/dt = M z, so z+ = exp(M dt) z. The disturbance is the one nearest
     to none.
     """
 
@@ -31,24 +25,17 @@ class ExactMove:
                 "the exact plant integrates a continuous model, and this network has "
                 'time = "discrete"; use the nominal plant'
             )
-        self._states = len(network.operating_state)
-        size = self._states + len(network.operating_input) + 1
-        M = sparse.lil_array((size, size))
-        for name, model in network.continuous.items():
-            weights = np.concatenate([[1], model.nominal])
-            A, B, G = (np.tensordot(weights, terms, 1) for terms in (model.A, model.B, model.G))
-            load = G @ np.clip(0, *model.disturbance_range.T)
-            states = flat_indices([network.state_slices[other] for other in model.blocks])
-            inputs = self._states + flat_indices([network.input_slices[name]])
-            columns = np.concatenate([states, inputs, [size - 1]])
-            M[np.ix_(states[: len(A)], columns)] = network.dt * np.column_stack([A, B, load])
-        self._M = M.tocsr()
-        self._step = _balanced_exponential(M.toarray()) if size <= _DENSE_UP_TO else None
+        models = network.continuous
+        rates = network.dt * nominal_matrix(network, models)
+        states, size = rates.shape
+        self._M = sparse.vstack([rates, sparse.csr_array((size - states, size))], format="csr")
+        self._w = np.concatenate([np.clip(0, *one.disturbance_range.T) for one in models.values()])
+        self._step = _balanced_exponential(self._M.toarray()) if size <= _DENSE_UP_TO else None
 
     def __call__(self, x: Array, u: Array, step: int) -> Array:
-        z = np.concatenate([x, u, [1.0]])
+        z = np.concatenate([x, u, self._w])
         moved: Array = expm_multiply(self._M, z) if self._step is None else self._step @ z
-        return moved[: self._states]
+        return moved[: len(x)]
 
 
 def _balanced_exponential(M: Array) -> Array:

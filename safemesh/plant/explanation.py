@@ -37,7 +37,9 @@ class Explainer:
         self._A_size, self._B_size, G_size = (
             (reach * np.abs(terms)).sum(axis=1) for terms in (stack.A, stack.B, stack.G)
         )
-        origins = self._size(x_origin[:, None], u_origin[:, None], x_origin[stack.own, None])
+        origins = self._size(x_origin[:, None], u_origin[:, None]) + np.abs(
+            x_origin[stack.own, None]
+        )
         self._least_rounding = (
             _STORAGE_ROUNDING * origins
             + _ARITHMETIC_ROUNDING * G_size.sum(axis=2, keepdims=True)
@@ -54,14 +56,16 @@ class Explainer:
             self._nnls = nnls
 
     def unexplained(self, x: Array, u: Array, x_next: Array) -> Flags:
-        """Flags (agents, moves), for flat deviations in columns. NaN is never flagged."""
+        """Flags (agents, moves), for flat deviations in columns. NaN and runaways are skipped."""
         stack = self._stack
         terms = stack.terms(x, u) + self._bias
-        own_next = x_next[stack.own]
+        own_next = x_next[stack.own].clip(-DIVERGED, DIVERGED)
         miss, terms = own_next - terms[:, 0], terms[:, 1:]
-        size = self._size(x, u, own_next)
-        rounding = self._least_rounding + _ARITHMETIC_ROUNDING * size
-        is_measured = (size < DIVERGED / 2).all(axis=1)
+        size = self._size(x, u)
+        rounding = self._least_rounding + _ARITHMETIC_ROUNDING * (size + np.abs(own_next))
+        is_measured: Flags = np.logical_and.reduce(
+            (size < DIVERGED / 2) & ~np.isnan(own_next), axis=1
+        )
         flags = self._is_beyond(slice(None), self._directions, miss, terms, rounding) & is_measured
         # Those directions settle it if the unknowns all act along one line. Otherwise, search.
         doubtful = is_measured & ~flags & ~self._is_line[:, None]
@@ -76,10 +80,10 @@ class Explainer:
             )[:, 0]
         return flags
 
-    def _size(self, x: Array, u: Array, own_next: Array) -> Array:
+    def _size(self, x: Array, u: Array) -> Array:
         """The magnitude of the numbers that go into each entry of the next state."""
         x_N, inputs = np.abs(x[self._stack.neighbourhood]), np.abs(u[self._stack.inputs])
-        size: Array = np.abs(own_next) + self._A_size @ x_N + self._B_size @ inputs
+        size: Array = self._A_size @ x_N + self._B_size @ inputs
         return size
 
     def _is_beyond(

@@ -121,4 +121,7 @@ class _Corners:
         return next_states(stack, terms, delta, w)
 
     def _ends(self, signs: Array) -> Array:
-        return np.where(signs < 0, self._stack.w_lower[:, None], self._stack.w_upper[:, None])
+        ends: Array = np.where(
+            signs < 0, self._stack.w_lower[:, None], self._stack.w_upper[:, None]
+        )
+        return ends

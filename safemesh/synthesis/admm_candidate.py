@@ -2,7 +2,7 @@
 
 An agent's projection proves V_i+ ≤ Σ_j x_j'Γ_ij x_j + Σβw², with Γ_ij = Ẽ_j⁻¹ M_ij Ẽ_j⁻¹ from its
 own copies Ẽ_j. That holds whatever the other agents think. So each agent keeps its own copy of
-E_i, and the only thing that the disagreement can spoil is the budget.
+E_i, one common factor fits the set to the limits, and disagreement can only overdraw the budget.
 """
 
 from collections.abc import Mapping
@@ -14,11 +14,14 @@ from safemesh.certificate.parts import SetPart
 from safemesh.certificate.verifier import check_allotments, check_budget, check_part
 from safemesh.collective import Program, agree
 from safemesh.model import Array
-from safemesh.synthesis.admm_iteration import Iterate, swap
+from safemesh.synthesis.admm_iteration import Iterate
+from safemesh.synthesis.admm_links import swap
 from safemesh.synthesis.admm_local import Task
+from safemesh.synthesis.admm_state import State
 from safemesh.synthesis.lmis import margin_per_step
 
-_ROOM = 1e-6
+_ROOM = 1e-8
+"""For the verifier's allowance for rounding, as a share of the rate."""
 _HOPELESS = 1e12
 
 
@@ -32,71 +35,104 @@ class Verified:
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """What one agent's projection says of the set made of everybody's own copies.
+    """What one agent can prove of the set made of everybody's own copies.
 
     Attributes
     ----------
     M
-        The agent's blocks, moved from its copies to the owners' E.
+        The agent's blocks, moved from its copies to the owners'. Empty if it can prove nothing.
     decay
-        The least λ, or Σμ, that the agent can prove.
+        The least λ, or Σμ, that will do.
     shrink
         The largest c for which cE meets the agent's limits.
     """
 
     iterate: Iterate
     M: Mapping[str, Array]
-    decay: float
-    beta: float
-    shrink: float
+    decay: float = _HOPELESS
+    beta: float = 0.0
+    shrink: float = 1.0
 
-    @property
-    def hopeless(self) -> bool:
-        return self.decay >= _HOPELESS
+    def terms(self) -> tuple[float, list[float]]:
+        """The agent's term of one sum and of three minima, for `Verdict.of`."""
+        cover = (1 - self.decay) / max(self.beta, 1 / _HOPELESS)
+        return self.beta, [self.shrink, -self.decay, cover]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The fleet's claims together. The set is invariant if `slack`, of the budget, is positive."""
+
+    decay: float
+    shrink: float
+    slack: float
+
+    @classmethod
+    def of(cls, task: Task, beta: float, minima: Array) -> "Verdict":
+        shrink, decay, cover = float(minima[0]), -float(minima[1]), float(minima[2])
+        if task.shape == "union":
+            return cls(decay, shrink, 1 - decay - beta / shrink)
+        # Each agent has a budget of its own, and this bounds the slack of them all from below.
+        return cls(decay, shrink, (1 - decay) * (1 - 1 / (cover * shrink) if cover > 0 else 1))
 
 
 def make_claim(task: Task, iterate: Iterate) -> Claim:
+    if iterate.projection.solved:
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                return _claim(task, iterate)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            pass  # early on, a copy can be singular
+    return Claim(iterate, {})
+
+
+def _claim(task: Task, iterate: Iterate) -> Claim:
     projection, E = iterate.projection, iterate.E
-    beta = float(projection.lmis.beta.value(projection.x).sum())
-    room = margin_per_step(projection.lmis.scaled, _ROOM)
-    try:
-        with np.errstate(all="raise", under="ignore"):
-            M = {name: _moved(M, projection.pairs[name].E, E[name]) for name, M in projection.M.items()}
-            if task.shape == "product":
-                decay = sum(_shares(M, E).values())
-            else:
-                own = E[task.model.name]
-                allotted = sum(_moved(copy.S, copy.E, own) for copy in iterate.copies if copy.S.any())
-                decay = max(_ratio(iterate.decay * own + allotted, own), 0.0)
-            shrink = _largest_shrink(task, iterate)
-    except (np.linalg.LinAlgError, FloatingPointError):
-        return Claim(iterate, {}, _HOPELESS, 0.0, 1.0)
-    return Claim(iterate, M, min(decay + room, _HOPELESS), beta, shrink)
-
-
-def certify(task: Task, claim: Claim, decay: float, shrink: float) -> Program[Verified | None]:
-    """Build the set for the fleet's `decay` and `shrink`, and have every agent verify its part."""
-    model, projection, E = task.model, claim.iterate.projection, claim.iterate.E
+    M = {name: _moved(M, projection.copies[name].E, E[name]) for name, M in projection.M.items()}
     if task.shape == "product":
-        part = projection.lmis.part(projection.x, mu=_shares(claim.M, E), shrink=shrink)
+        decay = sum(_shares(M, E).values())
     else:
-        S = {**claim.M, model.name: claim.M[model.name] - decay * E[model.name]}
-        part = projection.lmis.part(projection.x, decay=decay, S=S, shrink=shrink)
-    outgoing = {name: [part.P, part.witness.S.get(name, np.zeros_like(E[name]))] for name in model.blocks}
-    heard = yield from swap(model, outgoing, 1)
-    neighbour_P = {name: heard[name][0].copy() for name in model.neighbours}
+        own = E[task.model.name]
+        allotted = sum(_moved(copy.S, copy.E, own) for copy in iterate.copies if copy.S.any())
+        decay = max(_ratio(iterate.decay * own + allotted, own), 0.0)
+    decay = min(decay + margin_per_step(projection.lmis.scaled, _ROOM), _HOPELESS)
+    beta = max(float(projection.lmis.beta.value(projection.x).sum()), 0.0)
+    return Claim(iterate, M, decay, beta, _largest_shrink(task, iterate))
+
+
+def certify(task: Task, state: State, claim: Claim, verdict: Verdict) -> Program[Verified | None]:
+    """Build the set, and have every agent run the verifier on its part. None if any refuses.
+
+    The claims were good, so a refusal means an inexact solve. That agent leaves more room from now.
+    """
+    model, part = task.model, _part(task, claim, verdict)
+    outgoing = {
+        name: [part.P, part.witness.S.get(name, np.zeros_like(E))]
+        for name, E in claim.iterate.E.items()
+    }
+    heard = yield from swap(model, outgoing, on_sender=1)
+    neighbour_P = {name: heard[name][0] for name in model.neighbours}
     failures = check_part(model, task.shape, part, neighbour_P)
     if task.shape == "union":
         failures += check_allotments(model, part.P, [S for _, S in heard.values()])
+    if failures:
+        state.widen_solver_margin()
     (failed, beta), _ = yield from agree([len(failures), part.witness.beta.sum()])
-    if failed or (task.shape == "union" and check_budget(decay, beta)):
+    if failed or (task.shape == "union" and check_budget(verdict.decay, beta)):
         return None
     return Verified(part, neighbour_P)
 
 
+def _part(task: Task, claim: Claim, verdict: Verdict) -> SetPart:
+    projection, E, own = claim.iterate.projection, claim.iterate.E, task.model.name
+    if task.shape == "product":
+        return projection.lmis.part(projection.x, mu=_shares(claim.M, E), shrink=verdict.shrink)
+    S = {**claim.M, own: claim.M[own] - verdict.decay * E[own]}
+    return projection.lmis.part(projection.x, decay=verdict.decay, S=S, shrink=verdict.shrink)
+
+
 def _moved(M: Array, copy: Array, E: Array) -> Array:
     """The block that stands, beside E, for the same quadratic form as M does beside `copy`."""
-    np.linalg.cholesky(copy)
     change = np.linalg.solve(copy, E)
     return np.asarray(change.T @ M @ change)
 
@@ -112,14 +148,14 @@ def _shares(M: Mapping[str, Array], E: Mapping[str, Array]) -> dict[str, float]:
 
 
 def _largest_shrink(task: Task, iterate: Iterate) -> float:
-    lmis, x = iterate.projection.lmis, iterate.projection.x
-    scaled = lmis.scaled
+    projection = iterate.projection
+    scaled, Y = projection.lmis.scaled, projection.lmis.Y
     reaches = []
     for name, block in task.model.blocks.items():
         K = np.zeros((scaled.O.shape[1], block.stop - block.start))
-        if name in lmis.Y:
-            K = np.linalg.solve(iterate.projection.pairs[name].E, lmis.Y[name].value(x).T).T
+        if name in Y:
+            K = np.linalg.solve(projection.copies[name].E, Y[name].value(projection.x).T).T
         rows = np.vstack([scaled.H[:, block], scaled.O @ K])
         reaches.append(np.linalg.norm(rows @ np.linalg.cholesky(iterate.E[name]), axis=1))
     reach = np.linalg.norm(reaches, 1 if task.shape == "product" else 2, axis=0)
-    return (1 - _ROOM) / float(reach.max(initial=1e-3)) ** 2
+    return (1 - margin_per_step(scaled, 100 * _ROOM)) / float(reach.max(initial=1e-3)) ** 2

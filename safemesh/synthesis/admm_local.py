@@ -1,6 +1,6 @@
 """ADMM's first step: an agent projects the values asked of it onto its own LMIs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +12,19 @@ from safemesh.synthesis.conic import Compiled, Problem
 from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers
 from safemesh.synthesis.scaling import rescale
 
-# Room for the solver's own error, as a share of the agent's rate.
-_SOLVER_MARGIN: dict[Solver, float] = {"clarabel": 1e-5, "scs": 2e-4}
 _SETTINGS: dict[Solver, dict[str, object]] = {
-    "clarabel": {"iterative_refinement_enable": False},
-    "scs": {"max_iters": 500},
+    "clarabel": {
+        # The cost lacks its constant, so only an absolute gap says how near the projection is.
+        "tol_gap_abs": 1e-4,
+        "tol_gap_rel": 1e-9,
+        "tol_feas": 1e-7,
+        "iterative_refinement_enable": False,
+        # Splitting the cone keeps the cost linear in neighbours and parameters.
+        "chordal_decomposition_enable": True,
+        "chordal_decomposition_merge_method": "none",
+        "chordal_decomposition_complete_dual": False,
+    },
+    "scs": {"eps_abs": 1e-5, "eps_rel": 1e-5, "max_iters": 1000},
 }
 
 
@@ -32,10 +40,10 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """How an owner measures the error of one copy: ρ‖ΔE‖² + ‖R⁻¹ ΔS R⁻¹‖², in its `frame`."""
+    """How an owner measures a copy's error, in its frame: ‖Q⁻¹ ΔE Q⁻¹‖² + ‖R⁻¹ ΔS R⁻¹‖²."""
 
     frame: Array
-    rho: float
+    Q: Array
     R: Array
 
 
@@ -48,87 +56,116 @@ class Pair:
 
 
 @dataclass(frozen=True, eq=False)
+class Pull:
+    """The cost ½ Σ weight · (variable - target)². `weight` stays the same between rebuilds."""
+
+    variable: Affine
+    weight: Array | float
+    target: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Projection:
-    """A point that meets one agent's LMIs, with that agent's own copies of every E_j."""
+    """A point x that meets one agent's LMIs, with that agent's own copies of every E_j."""
 
     lmis: AgentLmis
     x: Array
-    pairs: Mapping[str, Pair]
+    copies: Mapping[str, Pair]
     M: Mapping[str, Array]
     spending: Array
     solved: bool
 
 
 class LocalProblem:
-    """One agent's LMIs in fixed frames, compiled once for several iterations.
+    """One agent's LMIs in fixed frames and metrics. More can be added until the first projection.
 
-    The agent's `spending` is its part of the budget: β in a union, and (μ_ii - 1, μ_ij, ..., β)
-    in a product. There μ_ij E_j is taken by its tangent at `spending` and E_j = I.
+    The agent's `spending` is its part of a budget: β in a union, and (μ_ii - 1, μ_ij, ..., β) in a
+    product. There μ_ij E_j is taken by its tangent at `spending` and E_j = I, so that μ can move.
     """
 
     def __init__(
-        self, task: Task, metrics: Mapping[str, Metric], decay: float, spending: Array, rho: Array
+        self,
+        task: Task,
+        metrics: Mapping[str, Metric],
+        decay: float,
+        spending: Array,
+        margin: float,
     ) -> None:
         self._task, self._metrics = task, metrics
-        self.scaled = rescale(task.model, {name: m.frame for name, m in metrics.items()})
-        self.problem = problem = Problem()
-        self._E = {name: problem.symmetric(len(m.frame)) for name, m in metrics.items()}
-        self._S: dict[str, Affine] = {}
+        self.problem = Problem()
+        self.scaled = rescale(task.model, {name: own.frame for name, own in metrics.items()})
+        # The variables are E - I and S as the owners measure them, so every weight on them is 1.
+        self._e = {name: self.problem.symmetric(len(own.Q)) for name, own in metrics.items()}
+        self._s: dict[str, Affine] = {}
         self._mu: list[Affine] = []
+        self.E = {
+            name: own.Q @ self._e[name] @ own.Q + np.eye(len(own.Q))
+            for name, own in metrics.items()
+        }
         self._M = self._union_blocks(decay) if task.shape == "union" else self._mu_blocks(spending)
-        self.margin = _SOLVER_MARGIN[task.solver]
-        self.lmis = add_agent(
-            problem, self.scaled, self._E, self._M, shape=task.shape, gain=task.gain,
-            margin=self.margin,
-        )  # fmt: skip
-        self._places = np.concatenate([part.index for part in (*self._mu, self.lmis.beta)])
-        self._rho = rho
+        self._lmis = add_agent(
+            self.problem,
+            self.scaled,
+            self.E,
+            self._M,
+            shape=task.shape,
+            gain=task.gain,
+            margin=margin,
+        )
+        # These variables count in units of the rate.
+        self._spent = np.concatenate([part.index for part in (*self._mu, self._lmis.beta)])
         self._compiled: Compiled | None = None
 
     def _union_blocks(self, decay: float) -> dict[str, Affine]:
         M = {}
         for name in drivers(self._task.model, self._task.gain):
             R = self._metrics[name].R
-            self._S[name] = self.problem.symmetric(len(R))
-            M[name] = R @ self._S[name] @ R
+            self._s[name] = self.problem.symmetric(len(R))
+            M[name] = R @ self._s[name] @ R
         own = self._task.model.name
-        return M | {own: M[own] + decay * self._E[own]}
+        return M | {own: M[own] + decay * self.E[own]}
 
     def _mu_blocks(self, spending: Array) -> dict[str, Affine]:
         M = {}
-        for name, share in zip(drivers(self._task.model, self._task.gain), spending, strict=False):
+        for name, spent in zip(drivers(self._task.model, self._task.gain), spending, strict=False):
             self._mu.append(self.problem.variable() * self.scaled.rate)
-            E, mu = self._E[name], max(share + (name == self._task.model.name), 0.0)
-            M[name] = mu * E + (self._mu[-1] - share) * np.eye(E.shape[0])
+            E, mu = self.E[name], max(spent + (name == self._task.model.name), 0.0)
+            M[name] = mu * E + (self._mu[-1] - spent) * np.eye(E.shape[0])
         return M
 
-    def project(self, targets: Mapping[str, Pair], spending: Array) -> Projection:
-        """The nearest point to the targets, in the owners' metrics."""
-        weights, centre = self._distance(targets, spending)
+    def project(
+        self, targets: Mapping[str, Pair], spending: Array, rho: Array, pulls: Sequence[Pull] = ()
+    ) -> Projection:
+        """The point nearest the owners' `targets`, and nearest `spending` with the weights ρ."""
+        weights, centre = np.zeros((2, self.problem.size))
+        for pull in (*self._pulls(targets), *pulls):
+            weights[pull.variable.index], centre[pull.variable.index] = pull.weight, pull.target
+        rate = self.scaled.rate
+        weights[self._spent], centre[self._spent] = rho * rate**2, spending / rate
         if self._compiled is None:
             solver = self._task.solver
-            self._compiled = Compiled(self.problem, solver, weights, gap=1e-5, feasibility=1e-6 if solver == "clarabel" else 1e-5, settings=_SETTINGS[solver])
+            self._compiled = Compiled(self.problem, solver, weights, settings=_SETTINGS[solver])
         solution = self._compiled.solve(-weights * centre)
-        x = solution.x
-        pairs = {name: Pair(E.value(x), self._allotment(name, x)) for name, E in self._E.items()}
+        solved = solution.status in ("solved", "inexact")
+        # A failed solve may end anywhere. Giving way to the owners lets the iteration go on.
+        x = solution.x if solved else centre
+        copies = {name: Pair(E.value(x), self._allotment(name, x)) for name, E in self.E.items()}
         M = {name: block.value(x) for name, block in self._M.items()}
-        spent = x[self._places] * self.scaled.rate
-        return Projection(self.lmis, x, pairs, M, spent, solution.status in ("solved", "inexact"))
+        return Projection(self._lmis, x, copies, M, x[self._spent] * rate, solved)
 
-    def _distance(self, targets: Mapping[str, Pair], spending: Array) -> tuple[Array, Array]:
-        """The cost ½ Σ weights_k (x_k - centre_k)²."""
-        weights, centre = np.zeros((2, self.problem.size))
-        for name, E in self._E.items():
-            weights[E.index] = self._metrics[name].rho
-            centre[E.index] = np.einsum("kij,ij->k", E.terms, targets[name].E)
-        for name, S in self._S.items():
-            inverse = np.linalg.inv(self._metrics[name].R)
-            weights[S.index] = 1.0
-            centre[S.index] = np.einsum("kij,ij->k", S.terms, inverse @ targets[name].S @ inverse)
-        weights[self._places] = self._rho * self.scaled.rate**2
-        centre[self._places] = spending / self.scaled.rate
-        return weights, centre
+    def _pulls(self, targets: Mapping[str, Pair]) -> list[Pull]:
+        def toward(variable: Affine, root: Array, target: Array) -> Pull:
+            inverse = np.linalg.inv(root)
+            return Pull(
+                variable, 1.0, np.einsum("kij,ij", variable.terms, inverse @ target @ inverse)
+            )
+
+        metrics = self._metrics
+        return [
+            toward(e, metrics[name].Q, targets[name].E - np.eye(e.shape[0]))
+            for name, e in self._e.items()
+        ] + [toward(s, metrics[name].R, targets[name].S) for name, s in self._s.items()]
 
     def _allotment(self, name: str, x: Array) -> Array:
         R = self._metrics[name].R
-        return R @ self._S[name].value(x) @ R if name in self._S else np.zeros_like(R)
+        return R @ self._s[name].value(x) @ R if name in self._s else np.zeros_like(R)

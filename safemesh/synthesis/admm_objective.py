@@ -44,3 +44,8 @@ def worth(E: Array, point: Array | None) -> float:
     if point is None:
         return volume
     return volume - STRETCH * len(E) * float(np.log(point @ np.linalg.solve(E, point)))
+
+
+def degree_of(point: Array | None) -> int:
+    """Multiplying E by c adds this many times n log c to its `worth`."""
+    return 1 if point is None else 1 + STRETCH

@@ -1,135 +1,187 @@
-"""ADMM's second step: an owner reconciles all copies of its E_i and of the S_ri on its state."""
+"""ADMM's second step: an owner reconciles the copies of its E_i, and of the S_ri on its state.
 
-from collections.abc import Callable
+Stacks have one matrix for each reader r: the owner itself, then its neighbours. All are in the
+owner's frame. Penalties are matrices that follow the dual variables: stiff along the directions
+that some constraint pushes on, and loose along the others, where the set is free to grow.
+"""
+
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from safemesh.model import Array
-from safemesh.synthesis.admm_local import Metric, Pair
-from safemesh.synthesis.scaling import whitened
+from safemesh.synthesis.admm_objective import enlarge, stretch
 
-T = dict(relax=1.6, rho=1.0, rhoL=1.0, pL=1.0, kS=1.0, pS=0.5, zfloor=0.3, sfloor=0.03, iso=0.1, kappa=0.025, mcap=0.03,
-  kb=1.0, most=10.0, smooth=0.5, every=5, early=3, stall=0.003, gap=0.005, bfloor=0.1,yfloor=0.3, kmu=1.0)
+_RELAXATION = 1.7
+_LEAST_PENALTY = 0.1
+"""On E. The objective's own curvature is 1."""
+_ROUNDNESS = 0.02
+"""No direction counts for less than this share of the mean, since the stiff ones turn."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """ADMM's squared residuals, in the penalties' norm and so in the objective's units."""
+
+    primal: float = 0.0
+    dual: float = 0.0
+
+    def __add__(self, other: "Residuals") -> "Residuals":
+        return Residuals(self.primal + other.primal, self.dual + other.dual)
 
 
 @dataclass(eq=False)
-class Owner:
-    frame: Array
+class Ellipsoid:
+    """The agreed E_i. Reader r's copy costs ½ ρ_r ‖Q⁻¹ (copy - target) Q⁻¹‖².
+
+    `forces` are the pushes of each reader's constraints on its last copy.
+    """
+
     E: Array
-    E_duals: Array
+    duals: Array
+    forces: Array
     rho: Array
+    Q: Array
+
+    @classmethod
+    def start(cls, n: int, readers: int) -> Self:
+        zeros = np.zeros((readers, n, n))
+        return cls(np.eye(n), zeros, zeros, np.ones(readers), np.eye(n))
+
+    def metrics(self) -> Array:
+        return self.Q * self.rho[:, None, None] ** -0.25
+
+    def targets(self) -> Array:
+        return self.E - self._scaled_duals()
+
+    def _scaled_duals(self) -> Array:
+        C = self.Q @ self.Q
+        return C @ self.duals @ C / self.rho[:, None, None]
+
+    def reconcile(self, copies: Array, point: Array | None) -> Residuals:
+        """Average the copies and apply the objective: volume, and the stretch toward `point`."""
+        before, rho, stiffness = self.E, self.rho[:, None, None], float(self.rho.sum())
+        inverse = np.linalg.inv(self.Q)
+        W = inverse @ inverse
+        relaxed = relax(copies, before)
+        V = relaxed + self._scaled_duals()
+        average = inverse @ (rho * V).sum(axis=0) @ inverse / stiffness
+        if point is None:
+            E = enlarge(average, stiffness)
+        else:
+            E = stretch(average, stiffness, inverse @ point, inverse @ before @ inverse)
+        self.E = self.Q @ E @ self.Q
+        self.forces = self.duals + rho * (W @ (copies - before) @ W)
+        self.duals = _symmetric(rho * (W @ (V - self.E) @ W))
+        return Residuals(
+            float((rho * (inverse @ (relaxed - self.E) @ inverse) ** 2).sum()),
+            float((rho * (inverse @ (self.E - before) @ inverse) ** 2).sum()),
+        )
+
+    def reframe(self, L: Array) -> None:
+        """Follow the frame from T to T L."""
+        inverse = np.linalg.inv(L)
+        self.E = _symmetric(inverse @ self.E @ inverse.T)
+        self.duals, self.forces = L.T @ self.duals @ L, L.T @ self.forces @ L
+
+    def retune(self, boost: float, pace: float) -> None:
+        """Move the penalties the share `pace` of the way to `boost` times the forces."""
+        sizes = np.linalg.norm(self.forces, axis=(1, 2)) + _LEAST_PENALTY
+        self.rho = self.rho * (sizes / sizes.mean() / self.rho) ** pace
+        penalty = boost * _magnitude(self.forces, len(self.forces), _LEAST_PENALTY)
+        self.Q = _power(_between(self.Q @ self.Q, _power(penalty, -0.5), pace), 0.5)
+
+
+@dataclass(eq=False)
+class Allotments:
+    """The agreed S_ri, which sum to -surplus · I. A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖².
+
+    Z is that sum's multiplier, and so every copy's dual. Its trace is the price of decay: what the
+    objective loses for each unit of surplus. `held` is 1 for a reader that has a block, else 0.
+    """
+
     S: Array
     Z: Array
     R: Array
-    allotted: Array
-    margin: float
+    held: Array
 
     @classmethod
-    def start(cls, frame: Array, allotted: Array, rate: float) -> Self:
-        n, count = len(frame), len(allotted)
-        zeros, identity = np.zeros((count, n, n)), np.eye(n)
-        return cls(frame, identity, zeros, np.full(count, T["rho"]), zeros, zeros[0], identity * (0.3 * rate)**0.5, allotted, T["mcap"] * rate / 3)
+    def start(cls, n: int, held: Array, rate: float) -> Self:
+        return cls(
+            np.zeros((len(held), n, n)), np.zeros((n, n)), np.eye(n) * (0.3 * rate) ** 0.5, held
+        )
 
-    def metric(self, reader: int) -> Metric:
-        return Metric(self.frame, float(self.rho[reader]), self.R)
+    def targets(self) -> Array:
+        return self.S - self._scaled_duals()
 
-    def targets(self) -> list[Pair]:
-        E = self.E - self.E_duals / self.rho[:, None, None]
-        S = self.S - self._pull()
-        return [Pair(*pair) for pair in zip(E, S, strict=True)]
-
-    def _pull(self) -> Array:
+    def _scaled_duals(self) -> Array:
         C = self.R @ self.R
-        return self.allotted[:, None, None] * (C @ self.Z @ C)
+        return self.held[:, None, None] * (C @ self.Z @ C)
 
-    def reconcile_E(self, copies: Array, step: Callable[[Array, float], Array]) -> None:
-        rho = self.rho[:, None, None]
-        V = relaxed(copies, self.E) + self.E_duals / rho
-        self.E = step((rho * V).sum(axis=0) / rho.sum(), float(rho.sum()))
-        self.E_duals = rho * (V - self.E)
+    def _multiplier(self, copies: Array, surplus: float) -> tuple[Array, Array]:
+        """The next Z, and how it grows with the surplus."""
+        W = np.linalg.inv(self.R @ self.R)
+        V = relax(copies, self.S) + self._scaled_duals()
+        slope = W @ W / self.held.sum()
+        return W @ V.sum(axis=0) @ W / self.held.sum() + surplus * slope, slope
 
-    def price_of_decay(self, copies: Array) -> tuple[float, float]:
-        Z, slope = self._prices(relaxed(copies, self.S) + self._pull())
+    def quote(self, copies: Array, surplus: float) -> tuple[float, float]:
+        """The price of decay that `reconcile` would end with, and its slope in the surplus."""
+        Z, slope = self._multiplier(copies, surplus)
         return float(np.trace(Z)), float(np.trace(slope))
 
-    def _prices(self, V: Array) -> tuple[Array, Array]:
-        W = np.linalg.inv(self.R @ self.R)
-        slope = W @ W / self.allotted.sum()
-        return W @ V.sum(axis=0) @ W / self.allotted.sum() + self.margin * slope, slope
+    def reconcile(self, copies: Array, surplus: float) -> Residuals:
+        """Project the copies onto Σ_r S_ri = -surplus · I."""
+        before, relaxed = self.S, relax(copies, self.S)
+        V = relaxed + self._scaled_duals()
+        self.Z = _symmetric(self._multiplier(copies, surplus)[0])
+        self.S = V - self._scaled_duals()
+        inverse = np.linalg.inv(self.R)
+        return Residuals(
+            float(((inverse @ (relaxed - self.S) @ inverse) ** 2).sum()),
+            float(((inverse @ (self.S - before) @ inverse) ** 2).sum()),
+        )
 
-    def reconcile_S(self, copies: Array, extra_decay: float) -> None:
-        V = relaxed(copies, self.S) + self._pull()
-        Z, slope = self._prices(V)
-        self.Z = Z + extra_decay * slope
-        self.Z = (self.Z + self.Z.T) / 2
-        self.S = V - self._pull()
-
-    def reframe(self, extra_decay: float) -> None:
-        self.S = self.S.copy()
-        self.S[0] += extra_decay * self.E
-        self.E_duals = self.E_duals.copy()
-        self.E_duals[0] -= extra_decay * self.Z
-        L = whitened(np.eye(len(self.E)), self.E, T["most"])
+    def reframe(self, L: Array) -> None:
+        """Follow the frame from T to T L."""
         inverse = np.linalg.inv(L)
-        self.frame = self.frame @ L
-        self.E, self.S = inverse @ self.E @ inverse.T, inverse @ self.S @ inverse.T
-        self.E_duals, self.Z = L.T @ self.E_duals @ L, L.T @ self.Z @ L
+        self.S, self.Z = _symmetric(inverse @ self.S @ inverse.T), L.T @ self.Z @ L
 
-    def retune(self, rate: float) -> None:
-        n = len(self.E)
-        a = T["smooth"]
-        rho = np.maximum(T["rho"], T["rhoL"] * np.linalg.norm(self.E_duals, axis=(1, 2)) ** T["pL"])
-        self.rho = self.rho ** (1 - a) * rho**a
-        if not self.allotted.any():
-            return
-        Z = power(self.Z @ self.Z, 0.5)
-        price = np.trace(Z) / n
-        margin = min(T["kappa"] / max(price, 1e-300), T["mcap"] * rate)
-        self.margin = self.margin ** (1 - a) * margin**a
-        Z = Z + (T["iso"] * price + T["zfloor"] / rate) * np.eye(n)
-        S = power((self.S @ self.S).sum(axis=0) / self.allotted.sum(), 0.5)
-        S = S + (T["iso"] * np.trace(S) / n + T["sfloor"] * rate) * np.eye(n)
-        C = mean(power(Z, -1), S, T["pS"]) / T["kS"] ** 0.5
-        self.R = power(mean(self.R @ self.R, C, a), 0.5)
+    def price(self) -> float:
+        """The price of decay, kept positive while Z has yet to settle."""
+        return float(np.abs(np.linalg.eigvalsh(self.Z)).sum())
+
+    def retune(self, rate: float, boost: float, pace: float) -> None:
+        """Move the penalty the share `pace` of the way to 2 · `boost` · |Z| / |S|."""
+        Z = _magnitude(self.Z[None], 1, 0.3 / rate)
+        S = _magnitude(self.S, self.held.sum(), 0.01 * rate)
+        C = _between(_power(Z, -1), S, 0.5) / (2 * boost) ** 0.5
+        self.R = _power(_between(self.R @ self.R, C, pace), 0.5)
 
 
-def relaxed(copy: Array, agreed: Array) -> Array:
-    return T["relax"] * copy + (1 - T["relax"]) * agreed
+def relax(copy: Array, agreed: Array) -> Array:
+    """Over-relaxation: go past the copy, as seen from the agreed value."""
+    return agreed + _RELAXATION * (copy - agreed)
 
 
-def power(M: Array, exponent: float) -> Array:
+def _magnitude(stack: Array, count: float, least: float) -> Array:
+    """The root mean square of `count` symmetric matrices, made positive definite."""
+    root = _power((stack @ stack).sum(axis=0) / count, 0.5)
+    return np.asarray(root + (_ROUNDNESS * np.trace(root) / len(root) + least) * np.eye(len(root)))
+
+
+def _power(M: Array, exponent: float) -> Array:
     values, vectors = np.linalg.eigh(M)
     return np.asarray((vectors * np.abs(values) ** exponent) @ vectors.T)
 
 
-def mean(A: Array, B: Array, weight: float) -> Array:
-    root, inverse = power(A, 0.5), power(A, -0.5)
-    return root @ power(inverse @ B @ inverse, weight) @ root
+def _between(A: Array, B: Array, share: float) -> Array:
+    """The geometric mean of two positive definite matrices, with the weight `share` on B."""
+    root = _power(A, 0.5)
+    inverse = np.linalg.inv(root)
+    return root @ _power(inverse @ B @ inverse, share) @ root
 
 
-@dataclass(eq=False)
-class Budget:
-    spending: Array
-    rho: Array
-    price: float = 0.0
-
-    def target(self) -> Array:
-        return self.spending - self.price / self.rho
-
-    def demand(self, copy: Array) -> tuple[float, float]:
-        """The agent wants to spend a - b · price."""
-        return float(self._wanted(copy).sum()), float((1 / self.rho).sum())
-
-    def _wanted(self, copy: Array) -> Array:
-        return relaxed(copy, self.spending) + self.price / self.rho
-
-    def settle(self, copy: Array, price: float) -> None:
-        self.spending, self.price = self._wanted(copy) - price / self.rho, price
-
-    def retune(self, least_price: float, least: float, k: float) -> None:
-        size = np.abs(self.spending)
-        price = max(abs(self.price), least_price)
-        rho = k * price / (size + T["bfloor"] * size.sum() / max(1, len(size)) + least / price)
-        self.rho = np.sqrt(self.rho * rho)
+def _symmetric(M: Array) -> Array:
+    return (M + M.mT) / 2

@@ -167,6 +167,10 @@ class Problem:
         self, expression: Affine, solver: Solver, gap: float = 1e-6, rough: bool = False
     ) -> Solution:
         """Solve once. `rough` saves a third of Clarabel's time, and suits a well-scaled problem."""
+        if solver == "scs":
+            # It gains more from fresh frames than from further iterations.
+            brief = Compiled(self, solver, feasibility=2e-5, settings={"max_iters": 4000})
+            return brief.solve(self.cost(expression))
         settings = {
             # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
             # cost linear in both. It rules out updates, which one solve does not need.
@@ -175,8 +179,7 @@ class Problem:
             "chordal_decomposition_complete_dual": False,
             "iterative_refinement_enable": not rough,
         }
-        compiled = Compiled(self, solver, gap=gap, settings=None if solver == "scs" else settings)
-        return compiled.solve(self.cost(expression))
+        return Compiled(self, solver, gap=gap, settings=settings).solve(self.cost(expression))
 
     def standard_form(self, solver: Solver) -> tuple[Any, Array, int, list[int], list[int]]:
         """A and b with b - Ax in the cones; then the linear rows, and the other cones' sizes."""

@@ -79,6 +79,7 @@ class _Trials:
     def __init__(self, network: Network, options: SynthesisOptions) -> None:
         self._network, self._options = network, options
         self._deadline_s = time.process_time() + _PATIENCE_S
+        self._disturbed = any(model.G.any() for model in network.agents.values())
         self.finished = False
 
     def finds(self, models: Models, options: SynthesisOptions | None = None) -> bool:
@@ -94,14 +95,13 @@ class _Trials:
         """A sentence for each change that gives a set."""
         yield from self._other_kinds()
         models = self._network.agents.values()
-        disturbed = any(model.G.any() for model in models)
         uncertain = any(model.parameters for model in models)
         trials: list[tuple[str, Callable[[AgentModel, float], AgentModel]]] = []
-        if disturbed:
+        if self._disturbed:
             trials.append(("disturbance", _less_disturbed))
         if uncertain:
             trials.append(("uncertainty", _less_uncertain))
-        if disturbed and uncertain:
+        if self._disturbed and uncertain:
             trials.append(("disturbance and uncertainty", _less_of_both))
         for subject, reduce in trials:
             if share := self._feasible_share(reduce):
@@ -121,6 +121,12 @@ class _Trials:
                 "No backup on each agent's own state will do, as lossy links need: "
                 "--shape union --links reliable has a set."
             )
+        elif (
+            options.shape == "union"
+            and self._disturbed
+            and self.finds(models, replace(options, shape="product"))
+        ):
+            yield "One level for the whole fleet is too little: --shape product has a set."
 
     def _feasible_share(self, reduce: Callable[[AgentModel, float], AgentModel]) -> float | None:
         """About the largest share that has a set, to within a tenth of itself."""

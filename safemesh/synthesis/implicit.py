@@ -68,7 +68,7 @@ class ImplicitProblem:
         problem.norm_at_most(distances, distance)
         problem.nonnegative(overshoot)
         problem.nonnegative(TARGET_LEVEL + overshoot - total(shares))
-        x = problem.minimise(distance + _OVERSHOOT_PRICE * overshoot, "clarabel").x
+        x = problem.minimise(distance + _OVERSHOOT_PRICE * overshoot, "clarabel", rough=True).x
         parts = joint.parts(x, self._decay)
         if parts is None or check_set(self._models, "union", parts):
             return None

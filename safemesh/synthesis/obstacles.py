@@ -31,6 +31,7 @@ def unreachable_modes(models: Models) -> list[Mode]:
     """
     scaled = _first_scaled(models)
     drift, B = _whole_plant(scaled)
+    B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)  # a weak input still reaches a mode
     rate = max(own.rate for own in scaled.values())
     names = [(name, state) for name, model in models.items() for state in model.states]
     values, vectors = linalg.eig(drift, left=True, right=False)
@@ -41,7 +42,7 @@ def unreachable_modes(models: Models) -> list[Mode]:
         same = np.abs(values - value) <= 1e-6 * rate
         lasting &= ~same & (np.abs(values.conj() - value) > 1e-6 * rate)
         span = linalg.orth(vectors[:, same], rcond=1e-6).conj().T
-        residual = np.hstack([span @ drift - value * span, span @ B]) / rate
+        residual = np.hstack([(span @ drift - value * span) / rate, span @ B])
         mixes, sizes, _ = np.linalg.svd(residual, full_matrices=False)
         weights = np.linalg.norm(mixes[:, sizes < 1e-7].conj().T @ span, axis=0)
         states: dict[str, list[str]] = {}

@@ -47,6 +47,7 @@ def largest_set(models: Models, options: SynthesisOptions, any_size: bool = Fals
     search = _Search(bounded, options, margin, any_size)
     found = search.find_scale(frames)
     if options.shape == "product" or any(model.G.any() for model in models.values()):
+        search.margin = margin  # any widening was for the problem with no disturbance
         return search.move_shares(found)
     return found
 
@@ -79,8 +80,10 @@ class _Search:
             decay = 1 - min(margin_per_step(own, self.margin) for own in joint.scaled.values())
             joint.add_fixed_union(decay)
             solution = self._solve(joint, -joint.volume())
-            frames = joint.next_frames(solution.x)
-            spread = np.abs(np.log10(np.maximum(joint.eigenvalues(solution.x), 1e-12))).max()
+            values = joint.eigenvalues(solution.x)
+            # Solvers break down on sets that are far smaller than the frames, not far larger.
+            frames = joint.next_frames(solution.x if values.min() > -1 else 0 * solution.x)
+            spread = np.abs(np.log10(np.maximum(values, 1e-12))).max()
             if spread < 2 and solution.status in ("solved", "inexact"):
                 parts = joint.parts(solution.x, decay)
                 if parts and not check_set(calm, "union", parts):
@@ -132,7 +135,7 @@ class _Search:
         return joint.problem.minimise(cost, self.options.solver)
 
     def _widen_margin(self) -> None:
-        self.margin = min(10 * self.margin, _WIDEST_MARGIN)
+        self.margin = min(4 * self.margin, _WIDEST_MARGIN)
 
     def _first_budgets(self, start: Largest) -> dict[str, Budget]:
         scaled = rescale_all(self.models, start.frames)

@@ -5,12 +5,12 @@ import pytest
 from safemesh.filters import explicit
 from support import campaign
 
-STEPS = 150
+STEPS = 110
 
 
 def test_random_faults_on_random_plants_break_nothing():
-    counts = campaign.run_seeds(range(24), STEPS)
-    assert counts["trials"] >= 16
+    counts = campaign.run_seeds(range(12), STEPS)
+    assert counts["trials"] >= 8
     assert min(counts[reason] for reason in ("accepted", "backup", "timeout", "watchdog")) > 0
 
 

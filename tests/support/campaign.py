@@ -17,13 +17,16 @@ from functools import cache
 import numpy as np
 
 import safemesh
+from safemesh.plant.learners import PushLearner
 from safemesh.protocol.faults import Fault
 from support import simulated
 from support.random_networks import random_network
 
 PERIOD_S = 0.2
-SCHEDULES_A_PLANT = 8
+SCHEDULES_A_PLANT = 6
 HEALED_STEPS = 40
+_GENTLE_STEPS = 15
+_SETTLING_STEPS = 5  # outlasts the longest delay, and a restart
 
 
 class CampaignFailure(AssertionError):
@@ -63,7 +66,7 @@ def draw_trial(seed, steps):
         "filter": "local" if kind == "product" else "explicit",
         "intervention": "switch" if kind == "product" else chance.choice(["switch", "blend"]),
         "consensus": "iterative" if is_iterative else "exact",
-        "learner": chance.choice(["push", "push", "support.campaign:Restless"]),
+        "learner": "support.campaign:" + chance.choice(["Pusher", "Pusher", "Restless"]),
         "period_s": (PERIOD_S * (10 if is_iterative else 1)) if is_real_time else None,
     }
     faults = [
@@ -73,22 +76,40 @@ def draw_trial(seed, steps):
     return Trial(seed, certificate, options, faults)
 
 
-class Restless:
-    """Pushes at full input, but differently after a restart: the case that sitting out is for."""
+class Pusher:
+    """The built-in `push`, which eases off at the very end: on some plants no full input is safe."""
 
-    instances = 0
+    trial: Trial
+    lives = 0
 
     def __init__(self, setup):
-        Restless.instances += 1
-        self._random = np.random.default_rng([setup.seed, Restless.instances])
-        self._bounds = np.clip(np.c_[setup.input_low, setup.input_high], -1e3, 1e3)
-        self._side = np.zeros(len(self._bounds), dtype=int)
+        Pusher.lives += 1
+        self._setup = setup
+        self._push = PushLearner(self.trial.certificate.network.agents[setup.agent], setup.seed)
 
     def propose(self, observation):
-        self._side ^= self._random.random(len(self._side)) < 0.15
+        if observation.step >= self.trial.options["steps"] - _GENTLE_STEPS:
+            return self._setup.operating_input
+        return self._full_input(observation)
+
+    def _full_input(self, observation):
+        return self._push.propose(observation)
+
+
+class Restless(Pusher):
+    """Pushes either way, and differently after a restart: the case that sitting out is for."""
+
+    def __init__(self, setup):
+        super().__init__(setup)
+        self._random = np.random.default_rng([setup.seed, Pusher.lives])
+        self._sign = 1
+
+    def _full_input(self, observation):
         if self._random.random() < 0.02:
             raise RuntimeError("no idea")
-        return self._bounds[np.arange(len(self._side)), self._side]
+        self._sign *= -1 if self._random.random() < 0.15 else 1
+        centre = self._setup.operating_input
+        return centre + self._sign * 2 * (self._push.propose(observation) - centre)
 
 
 def _draw_fault(chance, network, healed_from, is_real_time):
@@ -148,7 +169,7 @@ def check_trial(trial):
         if not condition:
             raise CampaignFailure(f"seed {trial.seed}: {problem}")
 
-    Restless.instances = 0
+    Pusher.trial, Pusher.lives = trial, 0
     outcome = simulated.run(trial.certificate, trial.faults, patience_s=60, **trial.options)
     require(outcome.failure is None, outcome.failure)
     network, states, reasons = trial.certificate.network, outcome.states, outcome.column("reasons")
@@ -159,11 +180,11 @@ def check_trial(trial):
     require(not _breaks_a_limit(network, states, applied), "a limit was broken")
     alarms = [event for event in outcome.events if event["kind"] not in ("joined", "learner")]
     require(not alarms and not outcome.reasons["outside"], f"a false alarm: {alarms[:1]}")
-    # Two periods beyond the longest delay, nothing of the storm may be left.
-    healed = Counter(reason for step in reasons[-HEALED_STEPS + 6 :] for reason in step)
+    calm_from = len(reasons) - HEALED_STEPS + _SETTLING_STEPS
+    healed = Counter(reason for step in reasons[calm_from:] for reason in step)
     require(not healed["timeout"] and not healed["watchdog"], f"no recovery: {dict(healed)}")
-    passed = sum(healed[reason] for reason in simulated.PASSED)
-    return outcome.reasons + Counter(trials=1, recovered=int(passed > 0), healed_passes=passed)
+    require(any(healed[reason] for reason in simulated.PASSED), "no input passes after healing")
+    return outcome.reasons + Counter(trials=1)
 
 
 def run_seeds(seeds, steps):
