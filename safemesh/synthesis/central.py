@@ -57,7 +57,7 @@ def synthesize(
     """
     if not isinstance(network, Network):
         raise InputError(
-            f"synthesize needs a Network, such as load_network returns, not {type(network).__name__}"
+            f"synthesize needs a Network, as load_network returns, not {type(network).__name__}"
         )
     options = SynthesisOptions(sets, shape, links, solver, seed)
     try:

@@ -77,7 +77,7 @@ def draw_trial(seed, steps):
 
 
 class Pusher:
-    """The built-in `push`, which eases off at the very end: on some plants no full input is safe."""
+    """The built-in `push`, easing off at the very end: on some plants no full input is safe."""
 
     trial: Trial
     lives = 0
