@@ -23,6 +23,8 @@ class Tether:
         self._socket = socket.socket(fileno=descriptor)
         self._socket.set_inheritable(False)
         self._answers = threading.Semaphore(0)
+        # A paused process gets SIGHUP as its supervisor dies. It must live to delete its keys.
+        signal.signal(signal.SIGHUP, lambda *_: None)
         threading.Thread(target=self._listen, args=(grace_s,), daemon=True).start()
 
     def tell(self, line: str, wait_s: float | None) -> None:
