@@ -16,7 +16,7 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.verifier import check_set
 from safemesh.model import Array
 from safemesh.synthesis.affine import total
-from safemesh.synthesis.joint import Joint, Parts, first_margin, rescale_all, union_decay
+from safemesh.synthesis.joint import MARGIN, Joint, Parts, rescale_all, union_decay
 from safemesh.synthesis.prediction import add_prediction
 from safemesh.synthesis.scaling import capped, first_scales, invert_frame
 
@@ -40,8 +40,7 @@ class ImplicitProblem:
         frames = {name: invert_frame(np.linalg.cholesky(part.P).T) for name, part in first.items()}
         scaled = rescale_all(models, frames)
         self._decay = union_decay(first)
-        margin = first_margin(scaled, "clarabel") / 2
-        self._joint = Joint(scaled, dict.fromkeys(models, "full"), margin)
+        self._joint = Joint(scaled, dict.fromkeys(models, "full"), MARGIN["clarabel"] / 2)
         self._joint.add_fixed_union(self._decay)
         for name, E in self._joint.E.items():
             self._joint.problem.psd(E - _THINNEST * self._joint.identity[name])

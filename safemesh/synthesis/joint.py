@@ -9,8 +9,8 @@ from safemesh.model import AgentModel, Array
 from safemesh.options import Shape, Solver
 from safemesh.synthesis.affine import Affine, total
 from safemesh.synthesis.conic import Problem
-from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, margin_per_step
-from safemesh.synthesis.scaling import Scaled, rescale, whitened
+from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, room_in
+from safemesh.synthesis.scaling import Scaled, paced, rescale, whitened
 
 Models = Mapping[str, AgentModel]
 Frames = Mapping[str, Array]
@@ -37,8 +37,8 @@ def union_decay(parts: Mapping[str, SetPart]) -> float:
     return decay
 
 
-def rescale_all(models: Models, frames: Frames) -> dict[str, Scaled]:
-    return {name: rescale(model, frames) for name, model in models.items()}
+def rescale_all(models: Models, frames: Frames, shape: Shape = "union") -> dict[str, Scaled]:
+    return paced({name: rescale(model, frames) for name, model in models.items()}, shape)
 
 
 class Joint:
@@ -62,12 +62,13 @@ class Joint:
         given: dict[str, list[Affine]] = {name: [] for name in self.scaled}
         for name, scaled in self.scaled.items():
             for owner in self.drivers(name)[1:]:
-                block = scaled.rate * self.problem.symmetric(len(self.identity[owner]))
+                root = scaled.paces[owner].root
+                block = root @ self.problem.symmetric(len(root)) @ root
                 self.S[name][owner] = block
                 given[owner].append(block)
         for name, scaled in self.scaled.items():
             # An owner loses nothing by keeping all that it does not give, so Σ S ⪯ 0 needs no cone.
-            room = margin_per_step(scaled, self.margin) * self.E[name]
+            room = room_in(scaled, name, self.E[name], self.margin)
             self.S[name][name] = -total([room, *given[name]])
             M = self.S[name] | {name: decayed[name] + self.S[name][name]}
             self.add_agent(name, M, "union", limits)

@@ -10,6 +10,7 @@ What ties agents together (Σ S ⪯ 0, the budgets, the objective) is left to th
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -25,13 +26,23 @@ Gain = Literal["full", "own"] | Array
 """A free gain on x_N, a free gain on the agent's own state, or a fixed one in the file's units."""
 
 _ROUNDING = 5e-13
-LEAST_MARGIN = 1e-9
+LEAST_MARGIN = 1e-10
 """However slow the plant, a margin must stand clear of the verifier's allowance for rounding."""
 
 
 def margin_per_step(scaled: Scaled, margin: float) -> float:
     """The share of the level that a relative `margin` stands for on this agent."""
     return max(margin * scaled.rate, LEAST_MARGIN, _ROUNDING * scaled.condition)
+
+
+def slowest_margin(scaled: Scaled, margin: float) -> float:
+    """The same for a number that the slowest direction has to pay for: β, or 1 - λ."""
+    return margin_per_step(scaled, margin * scaled.slowest / scaled.rate)
+
+
+def room_in(scaled: Scaled, owner: str, E: Affine, margin: float) -> Affine:
+    """The same as a matrix, for the block that belongs to `owner`, whose ellipsoid is E."""
+    return scaled.paces[owner].share(E, margin, least=margin_per_step(scaled, 0.0))
 
 
 def drivers(model: AgentModel, gain: Gain) -> list[str]:
@@ -123,16 +134,15 @@ def add_agent(
     M
         The upper left blocks for `drivers(model, gain)`: λE_i + S_ii and S_ij, or μ_ij E_j.
     margin
-        Limits hold by this share, and invariance by `margin_per_step` times E.
+        Limits hold by this share, and invariance by `room_in`.
     limits
         False leaves the limits out, to ask whether a set of any size exists.
     """
     model = scaled.model
     Y = _gain_variables(problem, scaled, E, gain)
-    beta = problem.variable(model.G.shape[2]) * scaled.rate
-    room = margin_per_step(scaled, margin)
-    upper = {name: M[name] - room * E[name] for name in drivers(model, gain)}
-    invariance = _Invariance(problem, scaled, E, Y, upper, beta, room)
+    beta = problem.variable(model.G.shape[2]) * scaled.slowest
+    upper = {j: M[j] - room_in(scaled, j, E[j], margin) for j in drivers(model, gain)}
+    invariance = _Invariance(problem, scaled, E, Y, upper, beta, margin)
     X = None
     if model.vertices is None:
         X = invariance.over_box()
@@ -158,7 +168,7 @@ def _gain_variables(
 
 @dataclass(frozen=True, eq=False)
 class _Invariance:
-    """The invariance LMI, with `upper` and `room` already holding the margin."""
+    """The invariance LMI, with `upper` already holding the margin."""
 
     problem: Problem
     scaled: Scaled
@@ -166,76 +176,85 @@ class _Invariance:
     Y: Mapping[str, Affine]
     upper: Mapping[str, Affine]
     beta: Affine
-    room: float
+    margin: float
 
     def over_vertices(self, vertices: Array) -> None:
-        own = self.E[self.scaled.model.name]
+        room = self._room()
         for vertex in vertices:
-            self.problem.psd_blocks(self._blocks(np.append(1.0, vertex), self.room * own))
+            self.problem.psd_blocks(self._blocks(np.append(1.0, vertex), room))
 
     def over_box(self) -> tuple[Affine, ...]:
         """One LMI for the whole box. Parameter k's term δ_k L R gets a multiplier L T L'."""
-        scaled, rate = self.scaled, self.scaled.rate
-        own, count = self.E[scaled.model.name], len(scaled.A) - 1
+        scaled, room, count = self.scaled, self._room(), len(self.scaled.A) - 1
         factors = [_factor(scaled, 1 + k) for k in range(count)]
         T = [self.problem.symmetric(L.shape[1]) for L, *_ in factors]
-        X = [rate * (L @ T_k @ L.T) for (L, *_), T_k in zip(factors, T, strict=True)]
-        blocks = self._blocks(np.eye(1 + count)[0], total([self.room * own, *X]))
+        X = [L @ T_k @ L.T for (L, *_), T_k in zip(factors, T, strict=True)]
+        blocks = self._blocks(np.eye(1 + count)[0], total([room, *X]))
         first = 1 + max(row for row, _ in blocks)
         for k, ((L, *right), T_k) in enumerate(zip(factors, T, strict=True)):
             if L.size:
-                floor = self.room / rate / (10 * count)
+                floor = margin_per_step(scaled, self.margin) / scaled.rate / (10 * count)
                 blocks[first + k, first + k] = T_k - floor * np.eye(L.shape[1])
-                for column, block in self._columns(*right).items():
-                    blocks[first + k, column] = block / rate
+                for column, block in enumerate(self._columns(*right)):
+                    blocks[first + k, column] = block @ self._weights[column]
         self.problem.psd_blocks(blocks)
         # Half of the margin makes each multiplier definite, as the witness needs.
-        return tuple(X_k + self.room / (2 * count) * own for X_k in X)
+        return tuple(X_k + room / (2 * count) for X_k in X)
 
-    def _columns(self, A: Array, B: Array, G: Array) -> dict[int, Affine | Array]:
+    def _room(self) -> Affine:
+        name = self.scaled.model.name
+        return room_in(self.scaled, name, self.E[name], self.margin)
+
+    @cached_property
+    def _weights(self) -> list[Array]:
+        """What brings each of `_columns` to order 1."""
+        scaled = self.scaled
+        weights = [scaled.paces[name].inverse_root for name in self.upper]
+        return [*weights, np.eye(scaled.G.shape[2]) / scaled.slowest**0.5]
+
+    def _columns(self, A: Array, B: Array, G: Array) -> list[Affine | Array]:
         """The blocks of (A E_N + B Y, G)."""
-        columns: dict[int, Affine | Array] = {}
-        for k, name in enumerate(self.upper):
+        columns: list[Affine | Array] = []
+        for name in self.upper:
             block = A[:, self.scaled.model.blocks[name]] @ self.E[name]
-            columns[k] = block + B @ self.Y[name] if name in self.Y else block
-        if G.size:
-            columns[len(self.upper)] = G
-        return columns
+            columns.append(block + B @ self.Y[name] if name in self.Y else block)
+        return [*columns, G] if G.size else columns
 
-    def _blocks(self, weights: Array, taken: Affine) -> dict[tuple[int, int], Operand]:
-        """The LMI at one δ, with E_i - `taken` at the lower right.
+    def _blocks(self, delta: Array, taken: Affine) -> dict[tuple[int, int], Operand]:
+        """The LMI at `delta` = (1, δ), with E_i - `taken` at the lower right.
 
         On a slow plant D is nearly (E_i, 0), and all that matters lies in small differences. So
-        the last block row is taken from the first and the rest is divided by the rate: an exact
+        the last block row is taken from the first and the rest is divided by the pace: an exact
         congruence, after which every block is of order 1 however short the step.
         """
-        scaled, rate = self.scaled, self.scaled.rate
+        scaled, W = self.scaled, self._weights
         own = self.E[scaled.model.name]
-        A, B, G = (np.tensordot(weights, terms, 1) for terms in (scaled.A, scaled.B, scaled.G))
+        A, B, G = (np.tensordot(delta, terms, 1) for terms in (scaled.A, scaled.B, scaled.G))
         drift = self._columns(A - np.eye(*A.shape), B, G)
         diagonal = list(self.upper.values())
         if G.size:
-            diagonal.append(
-                (self.beta - np.full((G.shape[1], 1), self.room / 10)) * np.eye(G.shape[1])
-            )
+            floor = np.full((G.shape[1], 1), slowest_margin(scaled, self.margin) / 10)
+            diagonal.append((self.beta - floor) * np.eye(G.shape[1]))
         last = len(diagonal)
         blocks: dict[tuple[int, int], Operand] = {
-            (0, 0): (diagonal[0] - own - drift[0] - drift[0].T - taken) / rate,
-            (last, 0): (taken + drift[0]) / rate**0.5,
+            (0, 0): W[0] @ (diagonal[0] - own - drift[0] - drift[0].T - taken) @ W[0],
+            (last, 0): (taken + drift[0]) @ W[0],
             (last, last): own - taken,
         }
         for k in range(1, last):
-            blocks[k, k] = diagonal[k] / rate
-            blocks[k, 0] = drift[k].T / -rate
-            blocks[last, k] = drift[k] / rate**0.5
+            column = drift[k] @ W[k]
+            blocks[k, k] = W[k] @ diagonal[k] @ W[k]
+            blocks[k, 0] = column.T @ -W[0]
+            blocks[last, k] = column
         return blocks
 
 
 def _factor(scaled: Scaled, term: int) -> tuple[Array, Array, Array, Array]:
-    """L with orthonormal columns, as few as can be, and R, where (A_k, B_k, G_k) = L R."""
-    A, B, G = scaled.A[term], scaled.B[term], scaled.G[term]
-    L = range_basis(np.hstack([A, B, G]))
-    return L, L.T @ A, L.T @ B, L.T @ G
+    """L and R with (A_k, B_k, G_k) = L R. L has as few columns as can be, sized by the pace."""
+    pace = scaled.paces[scaled.model.name]
+    A, B, G = (pace.inverse_root @ terms[term] for terms in (scaled.A, scaled.B, scaled.G))
+    basis = range_basis(np.hstack([A, B, G]))
+    return pace.root @ basis, basis.T @ A, basis.T @ B, basis.T @ G
 
 
 def range_basis(matrix: Array) -> Array:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safemesh.model import AgentModel, Array, Limits
+from safemesh.options import Shape
+from safemesh.synthesis.pace import Pace
 
 CAP = 1e4
 """A state with no bound of its own is held within this many times its first scale."""
@@ -27,6 +29,9 @@ class Scaled:
         The limits |H z_N| ≤ 1 and |O v| ≤ 1 on a symmetric set, without rows that repeat.
     rate
         About how far z moves in a step, at most 1. Margins, S, β and 1 - λ are of this order.
+    paces, slowest
+        The order of each block M_j of the invariance LMI, and that of β. `rescale` takes `rate`
+        for all of them, and `paced` does better with the neighbours' models.
     condition
         The worst condition number among the frames' ellipsoids, once each diagonal is made 1.
         Rounding in the file's units grows with it.
@@ -41,6 +46,8 @@ class Scaled:
     H: Array
     O: Array  # noqa: E741
     rate: float
+    paces: Mapping[str, Pace]
+    slowest: float
     condition: float
 
     def gain_in_frame(self, F: Array) -> Array:
@@ -76,8 +83,35 @@ def rescale(model: AgentModel, frames: Mapping[str, Array]) -> Scaled:
         H=_symmetric_rows(model.state_limits) @ T_N,
         O=_symmetric_rows(model.input_limits) * input_scale,
         rate=rate,
+        paces={name: Pace.even(len(frames[name]), rate) for name in model.blocks},
+        slowest=rate,
         condition=float(np.linalg.cond(T_N / np.linalg.norm(T_N, axis=1, keepdims=True))) ** 2,
     )
+
+
+def paced(fleet: Mapping[str, Scaled], shape: Shape) -> dict[str, Scaled]:
+    """The fleet with a speed for each direction of each agent.
+
+    In a union, S_ij comes out of agent j's own decay, and β out of the slowest decay in the fleet.
+    In a product, μ_ij and β both come out of agent i's slowest.
+    """
+    paces = {
+        name: Pace.of(np.hstack([*(own.A - _identity_term(own.model)), *own.B]), own.rate)
+        for name, own in fleet.items()
+    }
+    slowest = {name: float(pace.speeds.min()) for name, pace in paces.items()}
+    if shape == "union":
+        slowest = dict.fromkeys(fleet, min(slowest.values()))
+
+    def seen_by(name: str, owner: str) -> Pace:
+        if shape == "union" or owner == name:
+            return paces[owner]
+        return Pace.even(len(paces[owner].speeds), slowest[name])
+
+    return {
+        name: replace(own, paces={j: seen_by(name, j) for j in own.frames}, slowest=slowest[name])
+        for name, own in fleet.items()
+    }
 
 
 def invert_frame(T: Array) -> Array:

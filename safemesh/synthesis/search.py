@@ -7,11 +7,11 @@ import numpy as np
 from safemesh.certificate.verifier import check_set
 from safemesh.errors import Outcome, SynthesisError
 from safemesh.model import AgentModel, Array
-from safemesh.options import SynthesisOptions
+from safemesh.options import Shape, SynthesisOptions
 from safemesh.synthesis.affine import Affine, total
 from safemesh.synthesis.conic import Solution
-from safemesh.synthesis.joint import Frames, Joint, Models, Parts, first_margin, rescale_all
-from safemesh.synthesis.lmis import Gain, margin_per_step
+from safemesh.synthesis.joint import MARGIN, Frames, Joint, Models, Parts, rescale_all
+from safemesh.synthesis.lmis import Gain, slowest_margin
 from safemesh.synthesis.scaling import capped, first_scales
 from safemesh.synthesis.shares import Budget, Linearised, product_budget, union_budget
 
@@ -43,7 +43,7 @@ def largest_set(models: Models, options: SynthesisOptions, any_size: bool = Fals
     scales = first_scales(models)
     bounded = {name: capped(model, scales[name]) for name, model in models.items()}
     frames = {name: np.diag(scale) for name, scale in scales.items()}
-    margin = first_margin(rescale_all(bounded, frames), options.solver)
+    margin = MARGIN[options.solver]
     search = _Search(bounded, options, margin, any_size)
     found = search.find_scale(frames)
     if options.shape == "product" or any(model.G.any() for model in models.values()):
@@ -76,8 +76,8 @@ class _Search:
         """
         calm = {name: without_disturbance(model) for name, model in self.models.items()}
         for _ in range(_MOST_RESCALINGS):
-            joint = self._joint(calm, frames)
-            decay = 1 - min(margin_per_step(own, self.margin) for own in joint.scaled.values())
+            joint = self._joint(calm, frames, "union")
+            decay = 1 - min(slowest_margin(own, self.margin) for own in joint.scaled.values())
             joint.add_fixed_union(decay)
             solution = self._solve(joint, -joint.volume())
             values = joint.eigenvalues(solution.x)
@@ -97,16 +97,17 @@ class _Search:
         frames, budgets = start.frames, self._first_budgets(start)
         price, best, misses = _Price(), None, 0
         for _ in range(_MOST_STEPS):
-            joint = self._joint(self.models, frames)
+            joint = self._joint(self.models, frames, self.options.shape)
             steps = self._linearise(joint, budgets)
             excess = total(step.excess for step in steps.values())
             cost = excess * (price.value / len(steps) ** 0.5) - joint.volume()
             solution = self._solve(joint, cost)
             x, before = solution.x, _log_size(frames)
             frames = joint.next_frames(x, _TRUST)
+            debt = sum(step.excess.number(x) * budgets[key].unit for key, step in steps.items())
             budgets = {key: step.moved(x) for key, step in steps.items()}
             if (overdrawn := excess.number(x)) > self.margin / 10:
-                if price.has_stalled(overdrawn):
+                if price.has_stalled(overdrawn, debt):
                     break
                 continue
             settled = self.any_size or abs(_log_size(frames) - before) < _SETTLED
@@ -126,9 +127,9 @@ class _Search:
             outcome = "numerical failure"
         raise SynthesisError("no invariant set was found", outcome, _spenders(joint, steps, x))
 
-    def _joint(self, models: Models, frames: Frames) -> Joint:
+    def _joint(self, models: Models, frames: Frames, shape: Shape) -> Joint:
         gains = dict.fromkeys(models, free_gain(self.options))
-        return Joint(rescale_all(models, frames), gains, self.margin)
+        return Joint(rescale_all(models, frames, shape), gains, self.margin)
 
     def _solve(self, joint: Joint, cost: Affine) -> Solution:
         self.solves += 1
@@ -138,7 +139,7 @@ class _Search:
         self.margin = min(4 * self.margin, _WIDEST_MARGIN)
 
     def _first_budgets(self, start: Largest) -> dict[str, Budget]:
-        scaled = rescale_all(self.models, start.frames)
+        scaled = rescale_all(self.models, start.frames, self.options.shape)
         if self.options.shape == "union":
             return {_FLEET: union_budget(scaled)}
         return {name: product_budget(own, start.parts[name]) for name, own in scaled.items()}
@@ -175,13 +176,18 @@ class _Price:
 
     value: float = 30.0
     least: float = np.inf
+    least_debt: float = np.inf
     stalls: int = 0
 
-    def has_stalled(self, overdrawn: float) -> bool:
+    def has_stalled(self, overdrawn: float, debt: float) -> bool:
+        """`overdrawn` is in the budgets' units, and `debt` in shares of the level.
+
+        On a stiff plant the units shrink with the debt for many steps, which is still progress.
+        """
         if overdrawn > 0.97 * self.least:
-            self.stalls += 1
+            self.stalls += debt > 0.9 * self.least_debt
             self.value = min(4 * self.value, 1e4)
-        self.least = min(self.least, overdrawn)
+        self.least, self.least_debt = min(self.least, overdrawn), min(self.least_debt, debt)
         return self.stalls > _MOST_STALLS
 
 

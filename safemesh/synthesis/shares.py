@@ -58,7 +58,7 @@ class Budget:
 
 
 def union_budget(scaled: Mapping[str, Scaled]) -> Budget:
-    unit = 0.1 * min(own.rate for own in scaled.values())
+    unit = 0.1 * min(own.slowest for own in scaled.values())
     return Budget.starting_at(np.array([1 - unit]), unit)
 
 
@@ -72,7 +72,7 @@ def product_budget(scaled: Scaled, part: SetPart) -> Budget:
     gains = np.array([np.linalg.norm(block, 2, axis=(1, 2)).sum() for block in blocks])
     gains[0] = min(gains[0], 1.0)
     unit = gains[1:].sum() + np.linalg.norm(scaled.G, axis=1).sum()
-    return Budget.starting_at(gains * gains.sum(), float(max(unit, 0.01 * scaled.rate)))
+    return Budget.starting_at(gains * gains.sum(), float(max(unit, 0.01 * scaled.slowest)))
 
 
 class Linearised:
