@@ -1,4 +1,7 @@
-"""How each kind of filter reaches its choice within a fleet."""
+"""How each kind of filter reaches its choice within a fleet.
+
+Each guard imports its own filter when it is made, since an agent's memory counts.
+"""
 
 from collections.abc import Mapping
 from typing import Protocol
@@ -10,8 +13,6 @@ from safemesh.agent.programs import as_dialogue
 from safemesh.certificate.parts import Share
 from safemesh.errors import FleetError, InputError
 from safemesh.filters.choice import Choice
-from safemesh.filters.explicit import ExplicitFilter
-from safemesh.filters.local import LocalFilter
 from safemesh.filters.suitability import require_suitable
 from safemesh.model import AgentModel, Array
 from safemesh.options import RunOptions
@@ -51,6 +52,8 @@ class _ExplicitGuard:
     needs_every_neighbour = True
 
     def __init__(self, brief: Brief, run: RunOptions, share: Share) -> None:
+        from safemesh.filters.explicit import ExplicitFilter
+
         model, place = brief.model, brief.place
         self._model = model
         self._sets = range(len(share.parts))
@@ -75,7 +78,6 @@ class _ImplicitGuard:
     needs_every_neighbour = True
 
     def __init__(self, brief: Brief, share: Share) -> None:
-        # Only now: the other filters load no solver.
         from safemesh.synthesis.admm_implicit import HeldSet, implicit_step
 
         self._brief = brief
@@ -104,6 +106,8 @@ class _LocalGuard:
     needs_every_neighbour = False
 
     def __init__(self, model: AgentModel, share: Share) -> None:
+        from safemesh.filters.local import LocalFilter
+
         self._filter = LocalFilter(model, share)
 
     def choose(

@@ -4,18 +4,19 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from safemesh.agent.brief import Brief
 from safemesh.agent.filtering import Filtering
-from safemesh.agent.synthesis import Synthesis
 from safemesh.errors import FleetError, InputError, SafemeshError
 from safemesh.learning import Learner
 from safemesh.model import Plain
 from safemesh.options import MAX_SETS, RunOptions
 from safemesh.protocol.machine import Effect, Phase, Send, Work, finish_record
 from safemesh.protocol.messages import PLANT, Alive, Data, Hello, Message, Need, Refusal, Tick
+
+if TYPE_CHECKING:
+    from safemesh.agent.synthesis import Synthesis
 
 _HELLO_EVERY_S = 0.2
 _QUIET_PLANT_S = 1.0  # beyond two periods: after this the plant may have restarted, so greet it
@@ -47,7 +48,9 @@ class AgentMachine:
         self._hello = Hello(incarnation, "")
         self._hello_at_s = self._plant_heard_at_s = math.inf
         if brief.share is None and brief.synthesis is not None:
-            self._synthesis = Synthesis(brief, brief.synthesis, checkpoint, self.counters)
+            from safemesh.agent import synthesis  # only now, to keep a filtering agent small
+
+            self._synthesis = synthesis.Synthesis(brief, brief.synthesis, checkpoint, self.counters)
             self.phase = "synthesis"
 
     @property
@@ -68,21 +71,26 @@ class AgentMachine:
         return self.wake(now_s)
 
     def wake(self, now_s: float) -> list[Effect]:
-        return self._guarded(partial(self._wake, now_s), now_s)
+        return self._guarded(now_s, self._wake)
 
     def receive(self, sender: str, message: Message, now_s: float) -> list[Effect]:
-        return self._guarded(partial(self._receive, sender, message, now_s), now_s)
+        return self._guarded(now_s, self._receive, sender, message)
 
-    def _guarded(self, action: Callable[[], list[Effect]], now_s: float) -> list[Effect]:
+    def _guarded(
+        self, now_s: float, action: Callable[..., list[Effect]], *arguments: object
+    ) -> list[Effect]:
         """Run `action`, move on to the next phase if it is time, and turn errors into a finish."""
         effects: list[Effect] = []
         try:
-            effects = action()
+            effects = action(*arguments, now_s)
             if self._filtering is None and self.phase != "done":
                 effects += self._leave_synthesis(now_s)
         except SafemeshError as error:
             effects += self._finish(error)
-        return [self._guard_work(e) if isinstance(e, Work) else e for e in effects]
+        for index, effect in enumerate(effects):
+            if type(effect) is Work:
+                effects[index] = self._guard_work(effect)
+        return effects
 
     def _guard_work(self, work: Work) -> Work:
         def finish(result: Any, now_s: float) -> list[Effect]:
@@ -98,9 +106,9 @@ class AgentMachine:
         return [] if self._synthesis is None else self._synthesis.advance(now_s)
 
     def _receive(self, sender: str, message: Message, now_s: float) -> list[Effect]:
-        if sender in self._neighbours and isinstance(message, Data | Need | Alive):
+        if sender in self._neighbours and isinstance(message, (Data, Need, Alive)):
             return self._hear_neighbour(sender, message, now_s)
-        if sender == PLANT and isinstance(message, Tick | Refusal | Alive):
+        if sender == PLANT and isinstance(message, (Tick, Refusal, Alive)):
             return self._hear_plant(message, now_s)
         self.counters["malformed"] += 1
         return []

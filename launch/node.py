@@ -3,13 +3,14 @@
 import argparse
 import logging
 import os
-import shutil
 import signal
 import sys
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 from safemesh.errors import SafemeshError, printable
+from safemesh.files import remove_tree
 from safemesh.launch.bundle import KEYS_FILE, Bundle
 from safemesh.launch.roles import AgentRole, Finished, PlantRole, Role
 from safemesh.launch.state import State, fleet_id
@@ -62,7 +63,7 @@ class Node:
                     self._drive(self._role(cleanup))
         finally:
             if self._tether is not None and self._tether.is_cut:  # nobody else will
-                shutil.rmtree(self._options.bundle, ignore_errors=True)
+                remove_tree(self._options.bundle)
                 with suppress(OSError):
                     self._options.bundle.parent.rmdir()
 
@@ -121,7 +122,11 @@ class Node:
 
 
 def _parse(arguments: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="python -m safemesh.launch.node", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m safemesh.launch.node",
+        description=__doc__,
+        formatter_class=partial(argparse.HelpFormatter, width=100),  # or it would load shutil
+    )
     parser.add_argument("bundle", type=Path, help="the folder that holds bundle.json")
     parser.add_argument("--keys", type=Path, help="the key file (default: BUNDLE/keys.json)")
     parser.add_argument("--state", type=Path, help="a folder that lasts (default: BUNDLE/state)")

@@ -7,7 +7,6 @@ clock, and an agent that has not answered by the deadline gets its backup.
 import math
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from typing import cast
 
 from safemesh.certificate.certificate import Certificate
@@ -86,14 +85,14 @@ class PlantMachine:
         return []
 
     def wake(self, now_s: float) -> list[Effect]:
-        return self._guarded(partial(self._wake, now_s))
+        return self._guarded(self._wake, now_s)
 
     def receive(self, sender: str, message: Message, now_s: float) -> list[Effect]:
         if sender in self._network.agents:
             if isinstance(message, Command):
-                return self._guarded(partial(self._take_command, sender, message, now_s))
+                return self._guarded(self._take_command, sender, message, now_s)
             if isinstance(message, Hello):
-                return self._guarded(partial(self._take_hello, sender, message, now_s))
+                return self._guarded(self._take_hello, sender, message, now_s)
             if isinstance(message, Alive):
                 self._heard_at_s[sender] = now_s
                 return []
@@ -105,9 +104,9 @@ class PlantMachine:
         was_running, self.phase = self.phase == "run", "done"
         return self._log.close() if was_running else []
 
-    def _guarded(self, action: Callable[[], list[Effect]]) -> list[Effect]:
+    def _guarded(self, action: Callable[..., list[Effect]], *arguments: object) -> list[Effect]:
         try:
-            return action()
+            return action(*arguments)
         except SafemeshError as error:
             self._ticks = {}
             return [*self.stop(), finish_record(PLANT, error)]

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import time
 from contextlib import suppress
 from dataclasses import asdict
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from safemesh.agent.labels import label
 from safemesh.errors import InputError
-from safemesh.files import write_text
+from safemesh.files import remove_tree, write_text
 from safemesh.launch.bundle import Bundle
 from safemesh.model import Plain
 from safemesh.protocol.codec import FleetId
@@ -53,7 +52,7 @@ class State:
 
     def forget_job(self) -> None:
         """Make the next start a new run."""
-        shutil.rmtree(self.journal.parent, ignore_errors=True)
+        remove_tree(self.journal.parent)
 
     def next_incarnation(self) -> int:
         """A number above that of every earlier start, even if the clock was set back."""

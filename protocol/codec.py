@@ -11,6 +11,7 @@ in the order of the message's class]. A vector is its little-endian float64 byte
 from collections.abc import Callable
 from dataclasses import fields
 from functools import lru_cache
+from math import isfinite
 from typing import Any, NamedTuple, get_args
 from zlib import crc32
 
@@ -147,7 +148,8 @@ def _vector(value: object) -> Vector:
     if type(value) is not bytes or len(value) % _FLOAT.itemsize:
         raise Dropped("malformed", "a field is not a vector")
     vector: Vector = np.frombuffer(value, _FLOAT)
-    if np.count_nonzero(np.isfinite(vector)) != len(vector):
+    # A finite sum has finite terms, and on a step's short vectors it is far quicker than numpy.
+    if not (isfinite(sum(vector.tolist())) or np.isfinite(vector).all()):
         raise Dropped("non-finite", "a vector holds NaN or infinity")
     return vector
 

@@ -33,6 +33,13 @@ def replacing(path: StrPath, mode: int = 0o666) -> Iterator[TextIO]:
             draft.unlink()
 
 
+def remove_tree(folder: Path) -> None:
+    """Delete what can be deleted of `folder`."""
+    import shutil  # only now: with its compressors it would add to every agent's memory
+
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 def write_text(path: StrPath, text: str, mode: int = 0o666) -> None:
     """Write `text` to `path` atomically, as UTF-8."""
     with replacing(path, mode) as stream:
