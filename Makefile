@@ -13,7 +13,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/safemesh demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 -m "not system and not experiments"
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not system and not experiments"
 
 test-system: $(VENV)/.has-test
 	$(BIN)/pytest -m system
@@ -25,7 +25,7 @@ faults: $(VENV)/.has-core
 	PYTHONPATH=tests $(BIN)/python -m support.campaign
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy and import-linter skip the folders that pyproject.toml maps into the package, so they get a
 # tree of links with the installed layout.

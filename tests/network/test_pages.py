@@ -1,6 +1,5 @@
 """The examples in the manual's pages on networks do what the pages say."""
 
-import re
 import tomllib
 
 import pytest
@@ -9,11 +8,7 @@ import safemesh
 from safemesh.launch.commands.check import check
 from safemesh.launch.fault_file import load_faults
 from support import examples
-
-
-def blocks(page, language):
-    text = (examples.ROOT / "docs" / page).read_text("utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+from support.manual import blocks
 
 
 def test_from_your_own_matrices_to_a_verified_certificate(tmp_path, monkeypatch):

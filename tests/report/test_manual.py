@@ -7,10 +7,7 @@ import pytest
 from safemesh import load_certificate, report
 from safemesh.certificate.describe import describe
 from support.examples import ROOT
-
-
-def text_of(page):
-    return (ROOT / "docs" / page).read_text(encoding="utf-8")
+from support.manual import blocks, text_of
 
 
 @pytest.mark.parametrize(("page", "written"), [("certificates.md", []), ("runs.md", ["m2.png"])])
@@ -18,7 +15,7 @@ def test_the_code_runs(page, written, tmp_path, monkeypatch):
     for name in ("tests", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)
+    (code,) = blocks(page, "python")
     exec(code, {})
     assert [path.name for path in tmp_path.iterdir() if path.is_file()] == written
 
