@@ -90,27 +90,6 @@ class Certificate:
             tuple({name: parts[name].P for name in neighbours} for parts in self.sets),
         )
 
-    @classmethod
-    def from_shares(cls, network: Network, shares: Mapping[str, Share], synthesis: Plain) -> Self:
-        """Join the agents' shares, and refuse any that disagree with each other."""
-        if missing := [name for name in network.agents if name not in shares]:
-            raise CertificateError(f"agent {missing[0]} has no share of the certificate")
-        (leader, first), *others = shares.items()
-        for name, share in others:
-            if _kind(share) != _kind(first):
-                raise CertificateError(
-                    f"agent {name} holds {_kind(share)}, but agent {leader} holds {_kind(first)}"
-                )
-        sets = [
-            {name: share.parts[index] for name, share in shares.items()}
-            for index in range(len(first.parts))
-        ]
-        certificate = cls(network, first.shape, first.links, sets, synthesis)
-        for name, share in shares.items():
-            if share.digest() != certificate.share(name).digest():
-                raise CertificateError(f"agent {name}'s copy of a neighbour's P is not the owner's")
-        return certificate
-
     def require_network(self, network: Network) -> None:
         """Raise InputError, saying what differs, unless this certificate is for `network`."""
         if network.fingerprint != self.network.fingerprint:
@@ -167,10 +146,6 @@ def _frozen(part: SetPart) -> SetPart:
         X=None if old.X is None else tuple(map(_read_only, old.X)),
     )
     return SetPart(_read_only(part.P), blocks(part.K), witness)
-
-
-def _kind(share: Share) -> str:
-    return f"a {share.shape} of {len(share.parts)} set(s) for {share.links} links"
 
 
 _ASPECTS = {

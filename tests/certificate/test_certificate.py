@@ -196,20 +196,12 @@ def test_a_certificate_cannot_be_changed_after_its_proof():
         replace(certificate, sets=[{"a0": own}])
 
 
-def test_shares_join_up_only_if_they_agree():
+def test_a_share_holds_its_own_part_and_its_neighbours_ellipsoids_only():
     whole = Certificate.from_document(sample("reliable"))
-    shares = {name: whole.share(name) for name in whole.network.agents}
-    assert list(shares["m1"].neighbour_P[0]) == ["m2"]
-    joined = Certificate.from_shares(whole.network, shares, whole.synthesis)
-    assert joined.to_document() == whole.to_document()
-    own = shares["m3"]
-    for wrong, words in [
-        ({**shares, "m3": replace(own, neighbour_P=own.neighbour_P[::-1])}, "m3's copy"),
-        ({**shares, "m3": replace(own, parts=own.parts[:1])}, "m3 holds a union of 1"),
-        ({"m1": shares["m1"]}, "m2 has no share"),
-    ]:
-        with pytest.raises(CertificateError, match=words):
-            Certificate.from_shares(whole.network, wrong, {})
+    share = whole.share("m1")
+    assert share.parts == tuple(parts["m1"] for parts in whole.sets)
+    assert [list(blocks) for blocks in share.neighbour_P] == [["m2"]] * len(whole.sets)
+    assert replace(share, neighbour_P=share.neighbour_P[::-1]).digest() != share.digest()
 
 
 @pytest.mark.parametrize(
