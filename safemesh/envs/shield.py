@@ -51,9 +51,13 @@ class Shield:
         self._state_precision = 0.0
         self._filter = self._make_filter(0.0)
 
+    def forget(self) -> None:
+        """Call this before the plant is reset, so that a reset that fails leaves no stale state."""
+        self._state = None
+        self._filter.reset()
+
     def begin(self, value: Any) -> None:
         """Take the first state of an episode."""
-        self._filter.reset()
         state = self._measure(value)
         if not self._filter.contains(state):
             raise InputError(

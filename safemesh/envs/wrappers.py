@@ -69,6 +69,7 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        self._shield.forget()
         observation, info = self.env.reset(seed=seed, options=options)
         self._shield.begin(self._read(self.env, observation))
         return observation, info
@@ -142,6 +143,7 @@ class ParallelSafetyWrapper(BaseParallelWrapper):  # type: ignore[misc]  # Petti
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], Infos]:
+        self._shield.forget()
         observations, infos = self.env.reset(seed=seed, options=options)
         self._shield.begin(self._read(self.env, observations))
         return observations, infos
