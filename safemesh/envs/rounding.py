@@ -17,17 +17,17 @@ from numpy.typing import NDArray
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.parts import SetPart
 from safemesh.certificate.verifier import check_part
-from safemesh.envs.ranges import input_range
+from safemesh.envs.ranges import input_bounds, input_range
 from safemesh.errors import InputError
 from safemesh.filters.inputs import within_input_limits
-from safemesh.model import AgentModel, Array
+from safemesh.model import Array
 
 _DISTURBANCE_COVERED = 0.99
 
 
 def precision(dtype: np.dtype[Any]) -> float:
     """A bound on the relative error of a cast from float64."""
-    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
+    return float(np.finfo(dtype).eps) / 2 if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
 
 
 class InputCast:
@@ -37,10 +37,11 @@ class InputCast:
         self._model = model = certificate.network.agents[agent]
         self._box = box
         reach = np.abs(input_range(model) - model.operating_input).max(axis=0)
+        is_limited = np.isfinite(input_bounds(model)).all(axis=0)
         for parts in certificate.sets:
-            extent = np.concatenate([_extent(parts[name]) for name in model.blocks])
-            reach = np.maximum(reach, np.abs(parts[agent].gain(model)) @ extent)
-        spacing = precision(box.low.dtype) * (np.abs(model.operating_input) + reach)
+            backup = sum(_extent(parts[name].P, K) for name, K in parts[agent].K.items() if K.size)
+            reach = np.where(is_limited, reach, np.maximum(reach, backup))
+        spacing = 2 * precision(box.low.dtype) * (np.abs(model.operating_input) + reach)
         limits = model.input_limits
         self._retreat = float(np.max(np.abs(limits.H) @ spacing / limits.h, initial=0.0))
         self.error: Array = spacing + self._retreat * reach
@@ -61,19 +62,8 @@ def rounding_margin(
     certificate: Certificate, state_precision: float, input_errors: Mapping[str, Array]
 ) -> float:
     """How far below 1 a next level must stay. Raises InputError if the backup may not."""
-    models = certificate.network.agents
-    margin = 0.0
-    for parts in certificate.sets:
-        state_errors = {
-            name: state_precision * (np.abs(model.operating_state) + _extent(parts[name]))
-            for name, model in models.items()
-        }
-        shifts = [
-            _shift(model, parts[name].P, state_errors, input_errors[name])
-            for name, model in models.items()
-        ]
-        epsilon = max(shifts) if certificate.shape == "product" else np.linalg.norm(shifts)
-        margin = max(margin, 2 * float(epsilon))
+    shifts = [_shift(certificate, p, state_precision, input_errors) for p in certificate.sets]
+    margin = 2 * max(shifts)
     if margin and not all(_has_room(certificate, parts, margin) for parts in certificate.sets):
         raise InputError(
             f"the environment's rounding can raise the level by {margin:.1e}, which is more than "
@@ -82,16 +72,39 @@ def rounding_margin(
     return margin
 
 
-def _extent(part: SetPart) -> Array:
-    return np.asarray(np.sqrt(np.diag(np.linalg.inv(part.P))))
+def _extent(P: Array, rows: Array) -> Array:
+    """The largest value of each entry of `rows` x, where x'Px ≤ 1."""
+    return np.asarray(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(P), rows.T), axis=0))
 
 
-def _shift(model: AgentModel, P: Array, states: Mapping[str, Array], inputs: Array) -> float:
-    """A bound on ‖A(δ) e_N + B(δ) e_u + e‖_P over the errors and all δ."""
-    R = np.linalg.cholesky(P).T
-    e_N = np.concatenate([states[name] for name in model.blocks])
-    moved = np.abs(R @ model.A).sum(axis=0) @ e_N + np.abs(R @ model.B).sum(axis=0) @ inputs
-    return float(np.linalg.norm(moved + np.abs(R) @ states[model.name]))
+def _shift(
+    certificate: Certificate,
+    parts: Mapping[str, SetPart],
+    state_precision: float,
+    input_errors: Mapping[str, Array],
+) -> float:
+    """ε for one set: a bound on the norm of A(δ) e_N + B(δ) e_u + e, over the errors and all δ.
+
+    A state's error is at most `state_precision` times |operating state| + r · extent, where r² is
+    its agent's level. So agent i's shift is at most fixed_i + Σ_j carried_ij r_j + fresh_i r_i⁺.
+    """
+    models = certificate.network.agents
+    index = {name: i for i, name in enumerate(models)}
+    at_rest = {name: state_precision * np.abs(m.operating_state) for name, m in models.items()}
+    at_rim = {name: state_precision * _extent(p.P, np.eye(len(p.P))) for name, p in parts.items()}
+    fixed, fresh = np.zeros((2, len(models)))
+    carried = np.zeros((len(models), len(models)))
+    for i, (name, model) in enumerate(models.items()):
+        R = np.linalg.cholesky(parts[name].P).T
+        A, B = np.abs(R @ model.A).sum(axis=0), np.abs(R @ model.B).sum(axis=0)
+        e_N = np.concatenate([at_rest[other] for other in model.blocks])
+        fixed[i] = np.linalg.norm(A @ e_N + B @ input_errors[name] + np.abs(R) @ at_rest[name])
+        fresh[i] = np.linalg.norm(np.abs(R) @ at_rim[name])
+        for other, block in model.blocks.items():
+            carried[i, index[other]] = np.linalg.norm(A[:, block] @ at_rim[other])
+    if certificate.shape == "product":  # each r ≤ 1
+        return float(np.max(fixed + carried.sum(axis=1) + fresh))
+    return float(np.linalg.norm(fixed) + np.linalg.norm(carried, 2) + fresh.max())  # ‖r‖ ≤ 1
 
 
 def _has_room(certificate: Certificate, parts: Mapping[str, SetPart], margin: float) -> bool:
