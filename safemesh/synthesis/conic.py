@@ -168,9 +168,11 @@ class Problem:
     ) -> Solution:
         """Solve once. `rough` saves a third of Clarabel's time, and suits a well-scaled problem."""
         if solver == "scs":
-            # It gains more from fresh frames than from further iterations.
-            brief = Compiled(self, solver, feasibility=2e-5, settings={"max_iters": 4000})
-            return brief.solve(self.cost(expression))
+            # It gains more from fresh frames than from further iterations. In those frames a fixed
+            # step size converges where its adaptive one wanders.
+            brief = {"max_iters": 4000, "adaptive_scale": False, "scale": 0.3}
+            compiled = Compiled(self, solver, feasibility=2e-5, settings=brief)
+            return compiled.solve(self.cost(expression))
         settings = {
             # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
             # cost linear in both. It rules out updates, which one solve does not need.

@@ -1,6 +1,7 @@
 """Why no set was found, and what would help.
 
-Each piece of advice is tried first: a figure in a message is one for which a set was verified.
+A figure or an option in a message is one for which a set was found and verified. Only the advice
+to merge agents is not tried: it is what remains.
 """
 
 import math
@@ -61,6 +62,8 @@ def explain(network: Network, options: SynthesisOptions, error: SynthesisError) 
     causes: list[str] = []
     with suppress(_OutOfTimeError):
         causes += trials.causes()
+    if len(network.agents) == 1 and not causes:  # one stabilisable, known plant always has a set
+        outcome = "numerical failure"
     if outcome != "infeasible":
         causes.append(
             "The search failed without showing that no set exists. Bounds near the real range of "
@@ -104,8 +107,9 @@ class _Trials:
         if self._disturbed and uncertain:
             trials.append(("disturbance and uncertainty", _less_of_both))
         for subject, reduce in trials:
-            if share := self._feasible_share(reduce):
-                yield f"There is too much {subject}: a set exists for {100 * share:.2g}% of it."
+            if (share := self._feasible_share(reduce)) is not None:
+                when = f"for {100 * share:.2g}% of it" if share else "only with next to none of it"
+                yield f"There is too much {subject}: a set exists {when}."
                 break
         yield from self._shorter_steps()
         self.finished = True
@@ -113,7 +117,7 @@ class _Trials:
     def _other_kinds(self) -> Iterator[str]:
         models, options = self._network.agents, self._options
         if options.shape == "product" and self.finds(models, replace(options, shape="union")):
-            yield "A product asks too much of this network: --shape union --links lossy has a set."
+            yield "The search found no product, but --shape union --links lossy has a set."
         elif options.links == "lossy" and self.finds(
             models, replace(options, shape="union", links="reliable")
         ):
@@ -129,7 +133,7 @@ class _Trials:
             yield "One level for the whole fleet is too little: --shape product has a set."
 
     def _feasible_share(self, reduce: Callable[[AgentModel, float], AgentModel]) -> float | None:
-        """About the largest share that has a set, to within a tenth of itself."""
+        """About the largest share that has a set, or None if even a share of 0 has none."""
 
         def works(share: float) -> bool:
             models = self._network.agents
@@ -138,12 +142,12 @@ class _Trials:
         if not works(0.0):
             return None
         high = 1.0
-        for low in (0.5, 0.12, 0.01, 1e-4):
+        for low in (0.5, 0.12, 0.01, 1e-4, 1e-6):
             if works(low):
                 break
             high = low
         else:
-            return None
+            return 0.0
         with suppress(_OutOfTimeError):
             while high > 1.12 * low:
                 middle = float(f"{math.sqrt(low * high):.2g}")
@@ -189,8 +193,6 @@ def _not_stabilisable(network: Network) -> SynthesisError | None:
 
 def _split_advice(network: Network, agents: Sequence[str], all_tried: bool) -> str:
     models = network.agents
-    if len(models) == 1:
-        return "Its inputs are too weak for any set within its limits."
     undriven = [name for name, model in models.items() if not model.B.any()]
     if all_tried:
         advice = (

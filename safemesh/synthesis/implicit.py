@@ -18,7 +18,7 @@ from safemesh.model import Array
 from safemesh.synthesis.affine import total
 from safemesh.synthesis.joint import MARGIN, Joint, Parts, rescale_all, union_decay
 from safemesh.synthesis.prediction import add_prediction
-from safemesh.synthesis.scaling import capped, first_scales, invert_frame
+from safemesh.synthesis.scaling import capped, first_scales, frame_of
 
 TARGET_LEVEL = 1 - 1e-4
 """Where a solve puts the worst next level: far enough inside to pass despite the solver's error."""
@@ -37,7 +37,7 @@ class ImplicitProblem:
         self._models = certificate.network.agents
         first, scales = certificate.sets[0], first_scales(self._models)
         models = {name: capped(model, scales[name]) for name, model in self._models.items()}
-        frames = {name: invert_frame(np.linalg.cholesky(part.P).T) for name, part in first.items()}
+        frames = {name: frame_of(part.P) for name, part in first.items()}
         scaled = rescale_all(models, frames)
         self._decay = union_decay(first)
         self._joint = Joint(scaled, dict.fromkeys(models, "full"), MARGIN["clarabel"] / 2)

@@ -100,7 +100,9 @@ class AgentLmis:
             mu=dict(mu or {}),
             X=X,
         )
-        return SetPart(_congruence(inverse.T, np.linalg.inv(shrink * own)), self.K(x), witness)
+        return SetPart(
+            _congruence(inverse.T, np.asarray(np.linalg.inv(shrink * own))), self.K(x), witness
+        )
 
     def K(self, x: Array) -> dict[str, Array]:
         """The backup's blocks Y_j E_j⁻¹, in the file's units."""

@@ -120,6 +120,11 @@ def invert_frame(T: Array) -> Array:
     return np.asarray(np.linalg.inv(T / units[:, None]) / units)
 
 
+def frame_of(P: Array) -> Array:
+    """A frame in which x'Px ≤ 1 is the unit ball."""
+    return invert_frame(np.asarray(np.linalg.cholesky(P)).T)
+
+
 def whitened(T: Array, E: Array, most: float = 1e6) -> Array:
     """The frame in which the ellipsoid E, given in frame T, is the unit ball.
 

@@ -18,7 +18,11 @@ from safemesh.synthesis.shares import Budget, Linearised, product_budget, union_
 _MOST_RESCALINGS = 8
 _MOST_STEPS = 80
 _MOST_STALLS = 8
+_MOST_FRUITLESS = 25
+"""The search ends this many steps after its largest set: a solver's noise may never settle."""
 _WIDEST_MARGIN = 1e-2
+_CONTRACTION = 1e-3
+"""The relative margin by which the backup lowers the level, if it can: room for float32 plants."""
 _TRUST = 4.0
 """In one step of the search, no eigenvalue of E changes by more than this factor."""
 _SETTLED = 1e-3
@@ -69,15 +73,24 @@ class _Search:
     solves: int = 0
 
     def find_scale(self, frames: Frames) -> Largest:
-        """The largest ellipsoid with no disturbance, where λ can be all but 1.
+        """The largest ellipsoid with no disturbance, where λ can be all but 1."""
+        margin = self.margin
+        for contraction in (0.0,) if self.any_size else (_CONTRACTION, 0.0):
+            self.margin = margin
+            if found := self._rescale_until_solved(frames, contraction):
+                return found
+        raise SynthesisError("no invariant set was found", "numerical failure")
 
-        E = 0 is always feasible, so each solve ends at some point. Even a poor one tells which way
-        the frames are off, and the next solve starts from better ones.
+    def _rescale_until_solved(self, frames: Frames, contraction: float) -> Largest | None:
+        """E = 0 is always feasible, so each solve ends at some point.
+
+        Even a poor one tells which way the frames are off, and the next starts from better ones.
         """
         calm = {name: without_disturbance(model) for name, model in self.models.items()}
         for _ in range(_MOST_RESCALINGS):
             joint = self._joint(calm, frames, "union")
-            decay = 1 - min(slowest_margin(own, self.margin) for own in joint.scaled.values())
+            spare = max(self.margin, contraction)
+            decay = 1 - min(slowest_margin(own, spare) for own in joint.scaled.values())
             joint.add_fixed_union(decay)
             solution = self._solve(joint, -joint.volume())
             values = joint.eigenvalues(solution.x)
@@ -90,13 +103,15 @@ class _Search:
                     return Largest(parts, self.models, frames, self.margin, self.solves)
                 if spread < 0.3:  # the frames were right, so the fault is the solver's error
                     self._widen_margin()
-        raise SynthesisError("no invariant set was found", "numerical failure")
+        return None
 
     def move_shares(self, start: Largest) -> Largest:
         """Search over λ, or over all μ at once. See `shares`."""
         frames, budgets = start.frames, self._first_budgets(start)
         price, best, misses = _Price(), None, 0
         for _ in range(_MOST_STEPS):
+            if best is not None and self.solves > best.solves + _MOST_FRUITLESS:
+                break
             joint = self._joint(self.models, frames, self.options.shape)
             steps = self._linearise(joint, budgets)
             excess = total(step.excess for step in steps.values())
@@ -113,7 +128,9 @@ class _Search:
             settled = self.any_size or abs(_log_size(frames) - before) < _SETTLED
             parts = self._parts(joint, budgets, x)
             if parts and not check_set(self.models, self.options.shape, parts):
-                best = Largest(parts, self.models, frames, self.margin, self.solves)
+                found = Largest(parts, self.models, frames, self.margin, self.solves)
+                if best is None or _log_size(frames) > _log_size(best.frames):
+                    best = found
                 if settled:
                     break
             elif settled:
@@ -121,7 +138,7 @@ class _Search:
                 if (misses := misses + 1) > 3:
                     self._widen_margin()
         if best is not None:
-            return best
+            return replace(best, solves=self.solves)
         outcome: Outcome = "infeasible" if price.stalls > _MOST_STALLS else "out of iterations"
         if solution.status not in ("solved", "inexact"):
             outcome = "numerical failure"
@@ -157,7 +174,8 @@ class _Search:
             M = {
                 owner: step.times(k, joint.E[owner]) for k, owner in enumerate(joint.drivers(name))
             }
-            step.close([joint.add_agent(name, M, "product").beta], self.margin)
+            spare = min(_CONTRACTION * joint.scaled[name].slowest / budgets[name].unit, 0.01)
+            step.close([joint.add_agent(name, M, "product").beta], max(self.margin, spare))
         return steps
 
     def _parts(self, joint: Joint, budgets: dict[str, Budget], x: Array) -> Parts | None:

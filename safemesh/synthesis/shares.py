@@ -93,7 +93,7 @@ class Linearised:
 
     def times(self, k: int, E: Affine) -> Affine:
         """Share k times E, to first order."""
-        return self._budget.values[k] * E + self._change.entry(k) * np.eye(E.shape[0])
+        return float(self._budget.values[k]) * E + self._change.entry(k) * np.eye(E.shape[0])
 
     def close(self, betas: Sequence[Affine], margin: float) -> None:
         """Add the budget itself."""
