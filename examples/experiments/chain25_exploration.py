@@ -1,7 +1,7 @@
 """Twenty-five masses explore by Gaussian-process variance, with and without a filter.
 
-Each mass learns how its own position and velocity accelerate it. Twice a second it takes the force
-that would lead, in that time, to the state where its posterior variance is largest.
+Each mass learns how its own position and velocity accelerate it. Twice a second it draws states
+within its limits, and pushes toward the one where its posterior variance is largest.
 """
 
 from dataclasses import dataclass
@@ -47,13 +47,14 @@ class Run:
     error: Array
 
 
-SIZES = {"quick": Size(steps=40, sets=2), "full": Size(steps=200, sets=10)}
+SIZES = {"quick": Size(steps=100, sets=2), "full": Size(steps=200, sets=10)}
 LIMITS = np.array([1.0, 3.0])
-FORCES = np.linspace(-1, 1, 5)
+CANDIDATES = 50
+STEERING = np.array([[2.0, 1.0]])
 HOLD_STEPS = 5
 CHECKPOINT_STEPS = 20
 GRID = LIMITS * np.mgrid[-1:1:11j, -1:1:11j].reshape(2, -1).T
-KERNEL = ConstantKernel(4.0**2) * RBF(LIMITS / 2)
+KERNEL = ConstantKernel(4.0**2) * RBF(2 * LIMITS)  # long, since the plant is linear
 NOISE = 0.3  # the parameters change at every step
 SHOWN = (0, 3, 7, 10, 14, 17, 21, 24)
 
@@ -69,12 +70,9 @@ class Explorer:
         self._accelerations: list[float] = []
 
     def choose(self, x_N: Array, rng: np.random.Generator) -> Array:
-        forces = rng.permutation(FORCES)[:, None]  # so that chance breaks ties
-        ahead = np.tile(x_N.astype(float), (len(forces), 1))
-        for _ in range(HOLD_STEPS):
-            ahead[:, :2] = ahead @ self._A.T + forces @ self._B.T
-        _, deviation = self._posterior(ahead[:, :2])
-        return np.asarray(forces[deviation.argmax()])
+        candidates = LIMITS * rng.uniform(-1, 1, (CANDIDATES, 2))
+        _, deviation = self._posterior(candidates)
+        return np.clip(STEERING @ (candidates[deviation.argmax()] - x_N[:2]), -1, 1)
 
     def record(self, x_N: Array, applied: Array, next_state: Array) -> None:
         known = x_N[1] + self._A[1, 2:] @ x_N[2:] + self._B[1] @ applied
@@ -106,7 +104,7 @@ def explore(env: ParallelNetworkEnv, network: safemesh.Network, seed: int, by_ch
         before = {name: x_N.astype(float) for name, x_N in seen.items()}
         if (len(states) - 1) % HOLD_STEPS == 0:
             actions = {
-                name: rng.choice(FORCES, 1) if by_chance else explorer.choose(before[name], rng)
+                name: rng.uniform(-1, 1, 1) if by_chance else explorer.choose(before[name], rng)
                 for name, explorer in explorers.items()
             }
         seen, _, _, _, infos = env.step(actions)
@@ -159,19 +157,15 @@ def summarise(runs: list[Run]) -> Numbers:
 
 def draw_states(runs: dict[FilterKind, Run], network: safemesh.Network, out: Path) -> None:
     figure, axes = panels(2, 4, height_in=4.4)
+    widest = 1.1 * max(np.abs(run.states[:, SHOWN, 0]).max() for run in runs.values())
     for ax, mass in zip(axes, SHOWN, strict=True):
         for kind, run in runs.items():
             time_s = network.dt * np.arange(len(run.states))
             ax.plot(time_s, run.states[:, mass, 0], color=COLOURS[kind], label=label(kind))
         ax.axhspan(-LIMITS[0], LIMITS[0], color="0.92", zorder=0, label="within the limits")
         ax.set_title(list(network.agents)[mass])
-        ax.set_yscale("asinh")
-        ax.set_yticks([-10, -3, -1, 0, 1, 3, 10], ["-10", "-3", "-1", "0", "1", "3", "10"])
-        ax.set(xlabel="time (s)", ylabel="position")
-        ax.minorticks_off()
+        ax.set(xlabel="time (s)", ylabel="position", ylim=(-widest, widest))
         ax.label_outer()
-    for ax in axes[1:]:
-        ax.sharey(axes[0])
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
@@ -188,8 +182,8 @@ def draw_learning(
             plot_band(doubt, steps, np.array([r.doubt for r in runs]), COLOURS[kind], name, style)
             plot_band(error, steps, np.array([r.error for r in runs]), COLOURS[kind], name, style)
     doubt.plot([], [], ":", color="grey", label="random policy")
-    doubt.set(title="Posterior deviation within the limits", xlabel="steps")
-    error.set(title="Error of the learned acceleration", xlabel="steps")
+    doubt.set(title="Posterior deviation within the limits", xlabel="steps", ylim=(0, None))
+    error.set(title="Error of the learned acceleration", xlabel="steps", ylim=(0, None))
     figure.legend(
         *doubt.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )

@@ -14,7 +14,7 @@ from safemesh.options import FilterKind
 
 SIZES = {
     "quick": Schedule(rounds=3, copies=2, steps=50, hold=2),
-    "full": Schedule(rounds=30, copies=4, steps=50, hold=2),
+    "full": Schedule(rounds=60, copies=4, steps=50, hold=2),
 }
 TYPICAL_STATE = np.tile([0.4, 0.6], 3)
 

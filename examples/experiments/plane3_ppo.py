@@ -24,8 +24,8 @@ class Size:
 
 
 SIZES = {
-    "quick": Size((0.15, 0.3), 4, 2, Schedule(rounds=8, copies=4, steps=50, hold=5)),
-    "full": Size((0.15, 0.3, 0.6, 0.9), 15, 10, Schedule(rounds=40, copies=12, steps=50, hold=5)),
+    "quick": Size((0.15, 0.3), 4, 2, Schedule(rounds=30, copies=12, steps=50, hold=5)),
+    "full": Size((0.15, 0.3, 0.6, 0.9), 15, 20, Schedule(rounds=80, copies=12, steps=50, hold=5)),
 }
 TYPICAL_STATE = np.tile([0.3, 3.0], 6)  # normalised: positions by their limit, velocities not
 

@@ -58,14 +58,15 @@ def measure_coverage(
     slices = {"all_masses": positions, "first_mass": positions[:, :1]}
     figure, axes = panels(1, 2)
     counts = np.arange(1.0, most_sets + 1)
-    numbers: Numbers = {name: {} for name in slices}
+    numbers: Numbers = {name: {} for name in (*slices, "size_of_set_0")}
     for index, uncertainty in enumerate(uncertainties):
         print(f"Coverage at {uncertainty:.0%} uncertainty", flush=True)
         network = plane3(uncertainty)
-        unions = [
-            _position_blocks(safemesh.synthesize(network, sets=most_sets, seed=seed))
-            for seed in range(partitions)
+        certificates = [
+            safemesh.synthesize(network, sets=most_sets, seed=seed) for seed in range(partitions)
         ]
+        unions = [_position_blocks(certificate) for certificate in certificates]
+        numbers["size_of_set_0"][f"{uncertainty:.0%}"] = rounded(certificates[0].size())
         colour = colormaps["viridis"](0.85 * index / len(uncertainties))
         for ax, (name, points) in zip(axes, slices.items(), strict=True):
             shares = np.array([_shares_covered(P, points) for P in unions])

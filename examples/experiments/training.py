@@ -127,13 +127,16 @@ def _summarise(trained: Curves, random: Curves, schedule: Schedule) -> Numbers:
     """Lists hold one number for each seed. "First" and "last" are tenths of the training."""
     tenth = random.reward.shape[1]
     returns = schedule.steps * trained.reward
+    last = returns[:, -tenth:].mean(axis=1)
+    is_near = returns >= (last - 0.05 * np.abs(last))[:, None]
     return {
         "steps": trained.reward.size * schedule.copies * schedule.steps,
         "steps_with_a_broken_limit": int(trained.broken.sum()),
         "random_steps_with_a_broken_limit": int(random.broken.sum()),
         "random_return": rounded(schedule.steps * random.reward.mean(axis=1)),
         "first_return": rounded(returns[:, :tenth].mean(axis=1)),
-        "last_return": rounded(returns[:, -tenth:].mean(axis=1)),
+        "last_return": rounded(last),
+        "episodes_to_95_percent": (schedule.copies * (is_near.argmax(axis=1) + 1)).tolist(),
         "share_overridden": rounded(trained.overridden.mean()),
         "last_share_overridden": rounded(trained.overridden[:, -tenth:].mean()),
         "random_share_overridden": rounded(random.overridden.mean()),

@@ -35,7 +35,7 @@ def test_ppo_in_the_plane(tmp_path):
     assert_only_the_unfiltered_break_limits(numbers["learning"], ["explicit"])
     for result in numbers["learning"].values():
         assert len(result["last_return"]) == 3
-        assert np.mean(result["last_return"]) > np.mean(result["random_return"])
+        assert min(result["last_return"]) > max(result["random_return"]) + 1
     for shares in numbers["coverage"]["all_masses"].values():
         assert 0 < shares[0] < shares[-1] < 1
 
@@ -45,7 +45,9 @@ def test_exploration_on_25_masses(tmp_path):
     assert_only_the_unfiltered_break_limits(numbers["exploration"], ["explicit", "local"])
     for kind, result in numbers["exploration"].items():
         assert (result["largest_position"] > 1) == (kind == "none")
-        assert np.all(np.less(result["last_error"], result["first_error"]))
+        assert max(result["last_error"]) < min(result["first_error"]) / 2
+    guided, random = numbers["exploration"]["none"], numbers["random"]["none"]
+    assert np.mean(guided["last_deviation"]) < np.mean(random["last_deviation"])
 
 
 def test_double_dqn_on_three_masses(tmp_path):

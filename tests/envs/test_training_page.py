@@ -1,15 +1,12 @@
 """The code in docs/training.md runs, and its learner learns."""
 
-import re
-
 import numpy as np
 
-from support import examples
+from support import examples, manual
 
 
 def test_the_examples_run_and_the_first_one_learns(monkeypatch, capsys):
-    page = (examples.ROOT / "docs" / "training.md").read_text(encoding="utf-8")
-    first, *others = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    first, *others = manual.blocks("training.md", "python")
     monkeypatch.chdir(examples.ROOT)
     names = {}
     exec(first, names)
