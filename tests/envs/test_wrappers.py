@@ -10,7 +10,9 @@ from pettingzoo.test import parallel_api_test
 
 import safemesh
 from safemesh import InputError, SafemeshError
-from safemesh.envs import ParallelSafetyWrapper, SafetyWrapper
+from safemesh.envs import NetworkEnv, ParallelSafetyWrapper, SafetyWrapper
+from safemesh.envs.ranges import state_indices
+from safemesh.envs.rounding import rounding_margin
 from support import examples, training
 
 LIMITS = np.tile([1, 3], 3)
@@ -172,6 +174,59 @@ def test_no_input_is_applied_without_a_fresh_state():
         env.step(np.zeros(3))
     with pytest.raises(SafemeshError, match="reset"):
         env.step(np.zeros(3))
+
+
+@pytest.mark.parametrize("is_parallel", [False, True])
+def test_a_refused_reset_leaves_no_state_of_the_episode_before(is_parallel):
+    robots, certificate = Robots(), examples.certificate("chain3")
+    if is_parallel:
+        env = ParallelSafetyWrapper(robots, certificate, agents=robots.possible_agents)
+    else:
+        env = SafetyWrapper(robots.masses, certificate)
+    env.reset(seed=0)
+    robots.masses.start = 1
+    with pytest.raises(InputError, match="outside the safe set"):
+        env.reset(seed=0)
+    with pytest.raises(SafemeshError, match="call reset"):
+        env.step({"left": [0], "middle": [0], "right": [0]} if is_parallel else np.zeros(3))
+    assert not hasattr(robots.masses, "received")
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in examples.EXAMPLES.glob("*.toml")))
+def test_every_example_can_be_guarded_in_float32(name):
+    certificate = examples.certificate(name, 1)
+    network = certificate.network
+    theirs = NetworkEnv(network, certificate, filter="none", plant="worst")
+    env = SafetyWrapper(theirs, certificate)
+    env.reset(seed=0)
+    infos = [env.step(env.action_space.high)[4]["safemesh"] for _ in range(40)]
+    assert not any(info["cost"] or info["reason"] == "outside" for info in infos)
+    assert any(info["reason"] == "backup" for info in infos)
+
+
+@pytest.mark.parametrize("shape", ["union", "product"])
+@pytest.mark.parametrize("name", ["plane3", "microgrid6"])
+def test_the_margin_bounds_what_rounding_adds_to_a_step(name, shape):
+    """Every error is at its largest, with random signs, for states on the rim of the set."""
+    certificate = examples.certificate(name, 1, shape)
+    network, parts, rng = certificate.network, certificate.sets[0], np.random.default_rng(0)
+    guard, rest, unit = safemesh.SafetyFilter(certificate), network.operating_state, 2.0**-24
+    no_errors = {agent: np.zeros(len(model.inputs)) for agent, model in network.agents.items()}
+    margin, shifts = rounding_margin(certificate, unit, no_errors), []
+
+    def error():
+        x = rng.standard_normal(len(rest))
+        x = rest + x / np.sqrt(guard.level(rest + x))
+        return unit * np.abs(x) * rng.choice([-1, 1], len(x))
+
+    for _ in range(100):
+        now, then, levels = error(), error(), []
+        for agent, model in network.agents.items():
+            A = model.A[0] + np.tensordot(rng.choice([-1, 1], len(model.A) - 1), model.A[1:], 1)
+            moved = A @ now[state_indices(network, agent)] + then[network.state_slices[agent]]
+            levels.append(moved @ parts[agent].P @ moved)
+        shifts.append(np.sqrt(max(levels) if shape == "product" else sum(levels)))
+    assert margin / 20 < 2 * max(shifts) <= margin
 
 
 @pytest.mark.filterwarnings("ignore:.*(unwrapped|render modes)")
