@@ -23,6 +23,7 @@ _MOST_FRUITLESS = 25
 _WIDEST_MARGIN = 1e-2
 _CONTRACTION = 1e-3
 """The relative margin by which the backup lowers the level, if it can: room for float32 plants."""
+_CONTRACTION_COST = 0.02
 _TRUST = 4.0
 """In one step of the search, no eigenvalue of E changes by more than this factor."""
 _SETTLED = 1e-3
@@ -53,7 +54,7 @@ def largest_set(models: Models, options: SynthesisOptions, any_size: bool = Fals
     if options.shape == "product" or any(model.G.any() for model in models.values()):
         search.margin = margin  # any widening was for the problem with no disturbance
         return search.move_shares(found)
-    return found
+    return search.contract(found)
 
 
 def without_disturbance(model: AgentModel) -> AgentModel:
@@ -73,37 +74,44 @@ class _Search:
     solves: int = 0
 
     def find_scale(self, frames: Frames) -> Largest:
-        """The largest ellipsoid with no disturbance, where λ can be all but 1."""
-        margin = self.margin
-        for contraction in (0.0,) if self.any_size else (_CONTRACTION, 0.0):
-            self.margin = margin
-            if found := self._rescale_until_solved(frames, contraction):
+        """The largest ellipsoid with no disturbance, where λ can be all but 1.
+
+        E = 0 is always feasible, so each solve ends at some point. Even a poor one tells which way
+        the frames are off, and the next solve starts from better ones.
+        """
+        for _ in range(_MOST_RESCALINGS):
+            found, frames = self._solve_calm(frames, self.margin)
+            if found is not None:
                 return found
         raise SynthesisError("no invariant set was found", "numerical failure")
 
-    def _rescale_until_solved(self, frames: Frames, contraction: float) -> Largest | None:
-        """E = 0 is always feasible, so each solve ends at some point.
+    def contract(self, largest: Largest) -> Largest:
+        """The same with a λ that leaves room for rounding, unless that costs much of the size."""
+        if self.any_size or self.margin >= _CONTRACTION:
+            return largest
+        found, frames = self._solve_calm(largest.frames, _CONTRACTION)
+        if found is not None and _log_size(frames) > _log_size(largest.frames) - _CONTRACTION_COST:
+            return found
+        return replace(largest, solves=self.solves)
 
-        Even a poor one tells which way the frames are off, and the next starts from better ones.
-        """
+    def _solve_calm(self, frames: Frames, contraction: float) -> tuple[Largest | None, Frames]:
+        """One solve with no disturbance: its set if that verifies, and the next frames."""
         calm = {name: without_disturbance(model) for name, model in self.models.items()}
-        for _ in range(_MOST_RESCALINGS):
-            joint = self._joint(calm, frames, "union")
-            spare = max(self.margin, contraction)
-            decay = 1 - min(slowest_margin(own, spare) for own in joint.scaled.values())
-            joint.add_fixed_union(decay)
-            solution = self._solve(joint, -joint.volume())
-            values = joint.eigenvalues(solution.x)
-            # Solvers break down on sets that are far smaller than the frames, not far larger.
-            frames = joint.next_frames(solution.x if values.min() > -1 else 0 * solution.x)
-            spread = np.abs(np.log10(np.maximum(values, 1e-12))).max()
-            if spread < 2 and solution.status in ("solved", "inexact"):
-                parts = joint.parts(solution.x, decay)
-                if parts and not check_set(calm, "union", parts):
-                    return Largest(parts, self.models, frames, self.margin, self.solves)
-                if spread < 0.3:  # the frames were right, so the fault is the solver's error
-                    self._widen_margin()
-        return None
+        joint = self._joint(calm, frames, "union")
+        decay = 1 - min(slowest_margin(own, contraction) for own in joint.scaled.values())
+        joint.add_fixed_union(decay)
+        solution = self._solve(joint, -joint.volume())
+        values = joint.eigenvalues(solution.x)
+        # Solvers break down on sets that are far smaller than the frames, not far larger.
+        frames = joint.next_frames(solution.x if values.min() > -1 else 0 * solution.x)
+        spread = np.abs(np.log10(np.maximum(values, 1e-12))).max()
+        if spread < 2 and solution.status in ("solved", "inexact"):
+            parts = joint.parts(solution.x, decay)
+            if parts and not check_set(calm, "union", parts):
+                return Largest(parts, self.models, frames, self.margin, self.solves), frames
+            if spread < 0.3:  # the frames were right, so the fault is the solver's error
+                self._widen_margin()
+        return None, frames
 
     def move_shares(self, start: Largest) -> Largest:
         """Search over λ, or over all μ at once. See `shares`."""
