@@ -65,7 +65,7 @@ def synthesize(
     except SynthesisError as error:
         raise explain(network, options, error) from None
     found = []
-    for member in _spread(first, options):
+    for member in _spread(network, first, options):
         found.append(member)
         if progress is not None:
             progress(len(found))
@@ -96,14 +96,14 @@ class _Member:
     notes: tuple[str, ...] = ()
 
 
-def _spread(first: Largest, options: SynthesisOptions) -> Iterator[_Member]:
+def _spread(network: Network, first: Largest, options: SynthesisOptions) -> Iterator[_Member]:
     """Set 0, then one set for each other region."""
     yield _Member(first.parts, first.solves, reached=True)
     if options.sets == 1:
         return
     points = {
         name: region_points(model, index, first.parts[name].P, options.seed, options.sets)
-        for index, (name, model) in enumerate(first.models.items())
+        for index, (name, model) in enumerate(network.agents.items())  # not the capped models
     }
     joint, decay = _around(first, options)
     for region in range(1, options.sets):
