@@ -78,11 +78,11 @@ class _ImplicitGuard:
     needs_every_neighbour = True
 
     def __init__(self, brief: Brief, share: Share) -> None:
-        from safemesh.synthesis.admm_implicit import HeldSet, implicit_step
+        from safemesh.filters.implicit_agent import ImplicitAgent
 
         self._brief = brief
-        self._implicit_step = implicit_step
-        self._held_at_step = {0: HeldSet.from_share(share)}
+        self._filter = ImplicitAgent(brief.model, share)
+        self._held_at_step = {0: self._filter.first}
 
     def choose(
         self, tick: Tick, neighbours: Mapping[str, Array], proposal: Array | None
@@ -94,8 +94,7 @@ class _ImplicitGuard:
                 "it restarted and lost the implicit filter's present set; to ride out restarts, "
                 "use the explicit or the local filter"
             )
-        x_N = _stack(model, tick, neighbours)
-        program = self._implicit_step(model, place, "clarabel", held, x_N, proposal)
+        program = self._filter.choose(held, _stack(model, tick, neighbours), proposal)
         choice, next_held = yield from as_dialogue(program, place)
         # The switch counts only once the plant has moved on: it may issue this step again.
         self._held_at_step = {tick.step: held, tick.step + 1: next_held}

@@ -39,3 +39,12 @@ class Choice:
     applied: Array
     reason: Reason
     set: int | None
+
+
+def reason_for(proposed: Array | None, wanted: Array, applied: Array) -> Reason:
+    """Why `applied` passed, where `wanted` is the proposal brought within the input limits."""
+    if proposed is None:
+        return "invalid"
+    if not np.array_equal(applied, wanted):
+        return "blended"
+    return "accepted" if np.array_equal(applied, proposed) else "clipped"

@@ -6,11 +6,10 @@ import numpy as np
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.parts import SetPart, Share
-from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice
+from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice, reason_for
 from safemesh.filters.forecast import Levels
 from safemesh.filters.inputs import project_input
 from safemesh.model import AgentModel, Array
-from safemesh.options import Reason
 from safemesh.synthesis.implicit import ImplicitProblem
 
 Vectors = Mapping[str, Array]
@@ -93,7 +92,7 @@ class ImplicitFilter:
         if passed := self._nearest_safe(deviations, wanted):
             inputs, index = passed
             return [
-                Choice(u, _reason(proposed[name], wanted[name], u), self._label(index))
+                Choice(u, reason_for(proposed[name], wanted[name], u), self._label(index))
                 for name, u in inputs.items()
             ]
         if levels[home] > OUTSIDE_LEVEL:
@@ -120,11 +119,3 @@ class ImplicitFilter:
 
     def _label(self, index: int) -> int | None:
         return index if index < len(self._certified) else None
-
-
-def _reason(proposed: Array | None, wanted: Array, applied: Array) -> Reason:
-    if proposed is None:
-        return "invalid"
-    if not np.array_equal(applied, wanted):
-        return "blended"
-    return "accepted" if np.array_equal(applied, proposed) else "clipped"

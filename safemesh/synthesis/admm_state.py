@@ -21,8 +21,8 @@ _MARGIN_COST = 0.03
 _WIDEST_MARGIN = 0.03
 """As a share of the rate."""
 _WIDEST_SOLVER_MARGIN = 1e-2
-_BOOSTS = (0.5, 3.0)
-"""Penalties far above the forces make the iteration swing slowly about the solution."""
+_LEAST_BOOST, _MOST_BOOST = 0.5, 3.0
+"""Penalties far above the forces make the search for a set swing slowly about its solution."""
 
 
 @dataclass(eq=False)
@@ -84,10 +84,10 @@ class State:
         self.ellipsoid.duals = self.ellipsoid.duals - own * extra * self.allotments.Z
         self.decay = self.next_decay
 
-    def balance(self, residuals: Residuals) -> None:
+    def balance(self, residuals: Residuals, most: float = _MOST_BOOST) -> None:
         """Raise the penalties if the fleet's copies disagree by more than the set moves."""
         ratio = residuals.primal / max(residuals.dual, 1e-30)
-        self.boost = float(np.clip(self.boost * np.clip(ratio**0.25, 0.5, 2.0), *_BOOSTS))
+        self.boost = float(np.clip(self.boost * np.clip(ratio**0.25, 0.5, 2.0), _LEAST_BOOST, most))
 
     def lean(self, overdraft: float) -> None:
         """Weigh a product's μ_ii so that the search lowers the ratio (Σμ_ij + Σβ) / (1 - μ_ii).

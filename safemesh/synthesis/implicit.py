@@ -57,7 +57,7 @@ class ImplicitProblem:
         problem = joint.problem.copy()
         changes, shares, distances = {}, [], []
         for name, scaled in joint.scaled.items():
-            v, share = add_prediction(problem, scaled, joint.E[name], deviations[name], 0.0)
+            v, share = add_prediction(problem, scaled, joint.E[name], deviations[name])
             target = (wanted[name] - scaled.model.operating_input) / scaled.input_scale
             changes[name] = v - target[:, None]
             shares.append(share)

@@ -10,7 +10,7 @@ from safemesh.synthesis.scaling import Scaled, invert_frame
 
 
 def add_prediction(
-    problem: Problem, scaled: Scaled, E: Affine, deviation: Array, margin: float
+    problem: Problem, scaled: Scaled, E: Affine, deviation: Array
 ) -> tuple[Affine, Affine]:
     """Add an input within its limits, and a share of the level that covers every next state.
 
@@ -34,7 +34,7 @@ def add_prediction(
     limits = model.input_limits
     if len(limits.h):
         rows = limits.H * scaled.input_scale / limits.h[:, None]
-        problem.nonnegative(np.full((len(rows), 1), 1 - margin) - rows @ v)
+        problem.nonnegative(np.ones((len(rows), 1)) - rows @ v)
 
     W = invert_frame(scaled.frames[model.name])
     prediction = predict(model, W)
