@@ -7,9 +7,12 @@ import networkx
 import numpy as np
 
 import safemesh
+from safemesh.launch.in_process import simulate
+from safemesh.launch.job import Job
 from safemesh.model import Array
-from safemesh.options import Shape
+from safemesh.options import Shape, SynthesisOptions
 from safemesh.plant.simulated import SimulatedPlant
+from safemesh.records.synthesis import SynthesisLog
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -40,3 +43,12 @@ def closed_loop(certificate: safemesh.Certificate, steps: int) -> tuple[Array, A
     for step, wish in enumerate(proposed[:-1]):
         states.append(plant.move(states[-1], safety.filter(states[-1], wish).applied, step))
     return np.array(states), proposed
+
+
+def by_admm(network: safemesh.Network, options: SynthesisOptions) -> safemesh.Certificate:
+    """The fleet's certificate, from the simulator. Separate processes give the same one."""
+    log = SynthesisLog(network, options)
+    for finish in simulate(Job(network, options), log.add).values():
+        if not finish["ok"]:
+            raise RuntimeError(finish["cause"])
+    return log.certificate()

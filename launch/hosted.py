@@ -66,7 +66,6 @@ class HostedFleet:
         self._certificate = certificate
         self._conversation = MAX_SETS
         self._incarnation = self._step = 0
-        self._vouched: int | None = None
         cleanup = ExitStack()
         self._finalizer = weakref.finalize(self, _close_if_owner, cleanup, os.getpid())
         try:
@@ -87,7 +86,6 @@ class HostedFleet:
 
     def reset(self) -> None:
         """Call this when the state jumps, so that the filter forgets the set that it held."""
-        self._vouched = None
         if self._run.filter == "implicit":
             self._greet()
 
@@ -100,19 +98,22 @@ class HostedFleet:
             )
         if len(proposals) != len(agents):
             raise InputError(f"expected {len(agents)} proposals, found {len(proposals)}")
-        if self._vouched is None:
-            self._vouched = set_holding(self._certificate, x)
+        # The caller's plant need not follow the model, so the last step's set proves nothing.
+        is_bound = self._run.consensus == "iterative"
+        vouched = set_holding(self._certificate, x) if is_bound else -1
         self._conversation += 1
         answers = self._ask(
             {
-                name: (Proposal(self._conversation, usable_input(model, wish)), self._tick(name, x))
+                name: (
+                    Proposal(self._conversation, usable_input(model, wish)),
+                    self._tick(name, x, vouched),
+                )
                 for (name, model), wish in zip(agents.items(), proposals, strict=True)
             },
             self._is_command,
         )
         self._step += 1
         commands = [cast(Command, answers[name]) for name in agents]
-        self._vouched = -1 if commands[0].reason == "outside" else commands[0].set
         return [
             Choice(c.applied.copy(), cast(Reason, c.reason), None if c.set < 0 else c.set)
             for c in commands
@@ -135,9 +136,8 @@ class HostedFleet:
         self.pids = {child.name: child.process.pid for child in children if child.process}
         self._links.admit()
 
-    def _tick(self, agent: str, x: Array) -> Tick:
+    def _tick(self, agent: str, x: Array, vouched: int) -> Tick:
         state, model = x[self._network.state_slices[agent]], self._network.agents[agent]
-        vouched = -1 if self._vouched is None else self._vouched
         return Tick(
             self._conversation,
             self._step,

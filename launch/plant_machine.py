@@ -35,8 +35,10 @@ class PlantMachine:
         None if the run has no filter, or if the agents are to synthesise one first.
     equipment
         The user's plant. None simulates `run.plant`.
-    first_step
-        Above 0 if the plant's process restarted within a run.
+    resumes_at
+        The step to go on from, if the plant's process restarted within a run.
+    clock
+        The real time, where it passes while the machine works: the user's methods can be slow.
     """
 
     def __init__(
@@ -47,11 +49,14 @@ class PlantMachine:
         incarnation: int,
         patience_s: float = PATIENCE_S,
         equipment: Equipment | None = None,
-        first_step: int = 0,
+        resumes_at: int | None = None,
+        clock: Callable[[], float] | None = None,
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.phase: Phase = "waiting"
-        self.step = first_step
+        self.step = resumes_at or 0
+        self._was_down = resumes_at is not None
+        self._clock = clock
         self._network = network
         self._run = run
         self._equipment = equipment
@@ -151,19 +156,31 @@ class PlantMachine:
         self._log = PlantLog(self._network, certificate, self._run, self.step)
         self._io = PlantIO(self._network, certificate, self._run, self._equipment, self._log)
         self.phase = "run"
-        if self.step:
+        if self._was_down:
             self._log.assumption_failed(None, "the plant's process, and its watchdog, was down")
-        self._begin_step(now_s)
+        now_s = self._now(now_s)  # loading the audit takes a while
+        self._begin_step(now_s, now_s)
         self._vouched = self._io.set_holding_state()
-        return self._issue_attempt(now_s)
+        return [Record("started", {"step": self.step}), *self._issue_attempt(now_s)]
 
-    def _begin_step(self, now_s: float) -> None:
+    def _now(self, woken_at_s: float) -> float:
+        return woken_at_s if self._clock is None else self._clock()
+
+    def _begin_step(self, due_at_s: float, now_s: float) -> None:
         self._io.measure()
-        self._began_at_s = now_s
-        if self._run.period_s is not None and self.step < self._run.steps:
-            self._deadline_at_s = now_s + self._run.period_s * self._run.deadline
-            self._move_at_s = now_s + self._run.period_s
+        self._began_at_s, period_s = now_s, self._run.period_s
+        if period_s is None:
+            return
+        if self.step < self._run.steps:
             self._io.hold_backups()
+        # Only now is every agent sampled, and the last step's input off every actuator.
+        late_s = self._now(now_s) - due_at_s
+        if late_s > _LATE_TICK * period_s and self._equipment is not None:
+            self._log.assumption_failed(None, f"the tick came {1e3 * late_s:.1f} ms late")
+        if now_s - due_at_s <= _LATE_TICK * period_s:
+            self._began_at_s = due_at_s  # keep to the grid, so that small delays do not add up
+        self._deadline_at_s = self._began_at_s + period_s * self._run.deadline
+        self._move_at_s = self._began_at_s + period_s
 
     def _issue_attempt(self, now_s: float) -> list[Effect]:
         self._conversation += 1
@@ -191,7 +208,10 @@ class PlantMachine:
         return [Send(agent, self._ticks[agent]) for agent in missing]
 
     def _take_command(self, agent: str, command: Command, now_s: float) -> list[Effect]:
-        is_open = self.phase == "run" and self._repeat_at_s < math.inf
+        # After a stall, a message can be handled before the deadline's timer.
+        is_open = (
+            self.phase == "run" and self._repeat_at_s < math.inf and now_s < self._deadline_at_s
+        )
         is_current = command.conversation == self._conversation and agent in self._ticks
         if not (is_open and is_current) or agent in self._commands:
             self.counters["stale"] += 1
@@ -221,22 +241,15 @@ class PlantMachine:
             index = None if command.set < 0 else command.set
             self._choices[agent] = Choice(command.applied, cast(Reason, command.reason), index)
             if index is not None:  # every agent that heard the verdict names the same set
-                self._vouched = -1 if command.reason == "outside" else index
+                self._vouched = index
         self._log.add_step(self._choices, self._commands, now_s - self._began_at_s)
         if self._log.is_due(now_s):  # in a turn of its own, so that no tick waits for the audit
             self._flush_at_s = now_s
 
     def _move(self, now_s: float) -> list[Effect]:
-        period_s = self._run.period_s
-        if period_s is not None:
-            late_s = now_s - self._move_at_s
-            if late_s <= _LATE_TICK * period_s:
-                now_s = self._move_at_s  # keep to the grid, so that small delays do not add up
-            elif self._equipment is not None:
-                self._log.assumption_failed(None, f"the tick came {1e3 * late_s:.1f} ms late")
         self._io.advance(self.step)
         self.step += 1
-        self._begin_step(now_s)
+        self._begin_step(self._move_at_s, now_s)
         effects = self._issue_attempt(now_s)
         if self.step >= self._run.steps:
             effects += [*self.stop(), finish_record(PLANT, None)]

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from time import monotonic
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -126,37 +127,38 @@ class PlantRole(Role):
 
         run, bookmark = self._bundle.run, read_kept(self._state.bookmark)
         assert run is not None
-        first_step = 0 if bookmark is None else bookmark["step"]
-        if first_step >= run.steps:
+        resumes_at = None if bookmark is None else bookmark["step"]
+        if resumes_at is not None and resumes_at >= run.steps:
             return Finished(PLANT, None)
         network, certificate = whole_problem(self._bundle)
         equipment = None
         if run.plant not in SIMULATED_PLANTS:
             equipment = load_equipment(run.plant, network)
             self._cleanup.callback(equipment.close)
-        elif bookmark is not None:
+        elif bookmark is not None and resumes_at:
             run = replace(run, initial=_state_after(bookmark, network, certificate, run))
         patience_s = self._bundle.patience_s
         machine = PlantMachine(
-            network, certificate, run, incarnation, patience_s, equipment, first_step
+            network, certificate, run, incarnation, patience_s, equipment, resumes_at, monotonic
         )
         self._stop = machine.stop
         return machine
 
     def keep(self, record: Record) -> bool:
         batch = record.data
+        if record.kind == "started" and batch["step"] == 0:  # so that no restart goes unseen
+            self._mark(step=0)
         if record.kind == "steps" and batch["states"]:
-            bookmark = {
-                "step": batch["first_step"] + len(batch["states"]),
-                "state": batch["states"][-1],
-                "applied": batch["applied"][-1],
-            }
-            # Not `write_text`: its wait for the disk would hold up a tick.
-            draft = self._state.bookmark.with_suffix(".draft")
-            with suppress(OSError):  # the journal reports a full disk
-                draft.write_text(json.dumps(bookmark))
-                draft.replace(self._state.bookmark)
+            step = batch["first_step"] + len(batch["states"])
+            self._mark(step=step, state=batch["states"][-1], applied=batch["applied"][-1])
         return super().keep(record)
+
+    def _mark(self, **bookmark: object) -> None:
+        # Not `write_text`: its wait for the disk would hold up a tick.
+        draft = self._state.bookmark.with_suffix(".draft")
+        with suppress(OSError):  # the journal reports a full disk
+            draft.write_text(json.dumps(bookmark))
+            draft.replace(self._state.bookmark)
 
     def halt(self) -> list[Effect]:
         return [] if self._stop is None else self._stop()

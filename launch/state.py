@@ -13,9 +13,14 @@ from safemesh.files import remove_tree, write_text
 from safemesh.launch.bundle import Bundle
 from safemesh.model import Plain
 from safemesh.protocol.codec import FleetId
+from safemesh.protocol.messages import PLANT
 
 # Each process may have a learner or a plant of its own, and only the plant has the initial state.
 _LOCAL_OPTIONS = ("learner", "plant", "initial")
+# The least step from one incarnation to the next. It must exceed the attempts that a plant issues,
+# or an agent's journal segments. An agent's is about a second, so that it stays near the clock and
+# the plant still admits an agent that has lost this folder.
+_PLANT_STRIDE, _AGENT_STRIDE = 2**32, 2**20
 
 
 def fleet_id(bundle: Bundle) -> FleetId:
@@ -39,6 +44,7 @@ class State:
     def __init__(self, folder: Path, bundle: Bundle) -> None:
         job = folder / f"job-{_digest(bundle.name, fleet_id(bundle))}"
         synthesis = _digest(bundle.name, bundle.fingerprint, bundle.synthesis)
+        self._stride = _PLANT_STRIDE if bundle.name == PLANT else _AGENT_STRIDE
         self.folder = folder
         self.health = folder / "health"
         self.checkpoint = folder / f"checkpoint-{synthesis}.json"
@@ -58,7 +64,7 @@ class State:
         """A number above that of every earlier start, even if the clock was set back."""
         path = self.folder / "incarnation.json"
         last = (read_kept(path) or {}).get("incarnation", 0)
-        incarnation: int = max(time.time_ns() // 1000, last + 2**32)
+        incarnation: int = max(time.time_ns() // 1000, last + self._stride)
         write_text(path, json.dumps({"incarnation": incarnation}))
         return incarnation
 

@@ -19,7 +19,10 @@ from safemesh.filters.prediction import predict
 from safemesh.model import AgentModel, Array
 
 _MAX_RADII = 1e4
-"""Inputs are cut where they move the state this far. Larger ones could round the rest away."""
+"""Inputs are cut where they move the state this far. Larger ones could round the rest away.
+
+The cut always lies beyond the backups: one may have to cancel a push that is larger still.
+"""
 
 
 class Sizes(NamedTuple):
@@ -40,6 +43,7 @@ class Member:
         self.model = model
         self.W = np.linalg.cholesky(np.array([part.P for part in share.parts])).mT
         self.K = np.array([part.gain(model) for part in share.parts])
+        self.largest_backup = _largest_backup(model, share)
         self.prediction = prediction = predict(model, self.W[0])
         unsigned = int(prediction.unsigned.sum())
         self.sizes = Sizes(
@@ -50,6 +54,20 @@ class Member:
             corners=prediction.corners,
             leftovers=len(prediction.Q) - prediction.corners,
         )
+
+
+def _largest_backup(model: AgentModel, share: Share) -> Array:
+    """For each input, a bound on |K x| over all the sets: the most of Σ_j √(K_j E_j K_j')."""
+    largest = np.zeros(len(model.inputs))
+    for part, neighbour_P in zip(share.parts, share.neighbour_P, strict=True):
+        P = {model.name: part.P, **neighbour_P}
+        reaches = (
+            np.linalg.norm(np.linalg.solve(np.linalg.cholesky(P[name]), K.T), axis=0)
+            for name, K in part.K.items()
+            if K.size
+        )
+        largest = np.maximum(largest, sum(reaches))
+    return largest
 
 
 class Group:
@@ -78,7 +96,7 @@ class Group:
         self.spread = block_product(second.reshape(a, -1, features))
         self.B: Array = second[..., -m:].transpose(4, 1, 2, 3, 0)[:, :, :, None, :, :, None].copy()
         """What a unit of each input adds to the points: (m, n, p, 1, s, a, 1)."""
-        self._set_limits()
+        self._set_limits(members)
 
     def _place(self, member: Member, first: Array, second: Array) -> None:
         """Write one agent's matrices into its padded ones."""
@@ -100,12 +118,13 @@ class Group:
         points[places[:, None], :, columns] = np.concatenate([prediction.Q, prediction.B], 2).mT
         second[: own.states] = (member.W[:, None] @ points).transpose(2, 1, 0, 3)
 
-    def _set_limits(self) -> None:
-        self.centre, lower, upper = np.zeros((3, self.inputs, 1, self.agents, 1))
-        for i, limits in enumerate(self.input_sets):
+    def _set_limits(self, members: Sequence[Member]) -> None:
+        self.centre, lower, upper, backup = np.zeros((4, self.inputs, 1, self.agents, 1))
+        for i, (limits, member) in enumerate(zip(self.input_sets, members, strict=True)):
             own = np.s_[: len(limits.centre), 0, i, 0]
             self.centre[own], lower[own], upper[own] = limits.centre, limits.lower, limits.upper
-        reach = _MAX_RADII / (np.abs(self.B).max(axis=(1, 2, 4)) + 1e-30)
+            backup[own] = member.largest_backup
+        reach = np.maximum(_MAX_RADII / (np.abs(self.B).max(axis=(1, 2, 4)) + 1e-30), 2 * backup)
         self._moderate = self.centre - reach, self.centre + reach
         self.bounds = np.maximum(lower, self._moderate[0]), np.minimum(upper, self._moderate[1])
         self.polytopes = [i for i, limits in enumerate(self.input_sets) if not limits.is_box]

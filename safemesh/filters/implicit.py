@@ -22,11 +22,12 @@ class _Sets:
         self, models: Mapping[str, AgentModel], sets: Sequence[Mapping[str, SetPart]]
     ) -> None:
         self._models, self.sets = models, sets
-        shares = {
-            name: Share("union", "reliable", tuple(parts[name] for parts in sets), ())
-            for name in models
-        }
-        self._levels = {name: Levels(models[name], shares[name]) for name in models}
+        self._levels = {name: Levels(model, self._share(model)) for name, model in models.items()}
+
+    def _share(self, model: AgentModel) -> Share:
+        neighbour_P = ({name: parts[name].P for name in model.neighbours} for parts in self.sets)
+        own = tuple(parts[model.name] for parts in self.sets)
+        return Share("union", "reliable", own, tuple(neighbour_P))
 
     def _now_and_next(self, deviations: Vectors, inputs: Vectors) -> Array:
         terms = [

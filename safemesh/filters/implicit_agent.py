@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safemesh.certificate.parts import SetPart, Share
+from safemesh.certificate.parts import Share
 from safemesh.collective import Program, agree
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice, reason_for
 from safemesh.filters.forecast import Levels
 from safemesh.filters.inputs import project_input
 from safemesh.model import AgentModel, Array
+from safemesh.synthesis.admm_candidate import Verified
 from safemesh.synthesis.admm_implicit import ImplicitSearch, WarmStart, start_from
 
 _MOST_ROUNDS = 40
@@ -27,9 +28,9 @@ _CAP = 1e4
 class _Sets:
     """The agent's parts of verified sets."""
 
-    def __init__(self, model: AgentModel, parts: tuple[SetPart, ...]) -> None:
-        self.parts = parts
-        self._levels = Levels(model, Share("union", "reliable", parts, ()))
+    def __init__(self, model: AgentModel, share: Share) -> None:
+        self.parts = share.parts
+        self._levels = Levels(model, share)
 
     def now_and_next(self, deviation: Array, u: Array | None) -> Array:
         return np.fmin(self._levels.now_and_next(deviation, u), _CAP)
@@ -57,9 +58,9 @@ class ImplicitAgent:
     """Decides as `ImplicitFilter` does, with ADMM in place of its one solve."""
 
     def __init__(self, model: AgentModel, share: Share) -> None:
-        self._model, self._certified = model, share.parts
+        self._model, self._share = model, share
         self._origin = np.concatenate([model.operating_states[name] for name in model.blocks])
-        self.first = Held(_Sets(model, share.parts))
+        self.first = Held(_Sets(model, share))
 
     def choose(
         self, held: Held, x_N: Array, proposal: Array | None
@@ -88,13 +89,11 @@ class ImplicitAgent:
     ) -> Program[tuple[_Passed | None, WarmStart | None]]:
         """The best input that passed in any round, and where the next search should begin."""
         model, best = self._model, None
-        warm = held.warm or (yield from start_from(model, self._certified[0]))
+        warm = held.warm or (yield from start_from(model, self._share.parts[0]))
         search = ImplicitSearch(warm, deviation, wanted)
         for _ in range(_MOST_ROUNDS):
             latest = yield from search.round()
-            sets = held.sets
-            if latest.verified is not None:
-                sets = _Sets(model, (*self._certified, latest.verified.part))
+            sets = held.sets if latest.verified is None else self._with(latest.verified)
             inputs = [project_input(model, wanted + k * (latest.u - wanted)) for k in _STRETCHES]
             passed = yield from self._nearest_passing(sets, deviation, wanted, inputs)
             if passed is not None and (best is None or passed.distance < best.distance):
@@ -103,6 +102,11 @@ class ImplicitAgent:
                 return best, search.warm
         # A search that went astray would only mislead the next.
         return best, None
+
+    def _with(self, found: Verified) -> _Sets:
+        parts = (*self._share.parts, found.part)
+        neighbour_P = (*self._share.neighbour_P, found.neighbour_P)
+        return _Sets(self._model, replace(self._share, parts=parts, neighbour_P=neighbour_P))
 
     def _nearest_passing(
         self, sets: _Sets, deviation: Array, wanted: Array, inputs: list[Array]
@@ -120,7 +124,7 @@ class ImplicitAgent:
         return _Passed(inputs[k], sets, int(passes[k].argmax()), float(table[k, -1]))
 
     def _label(self, index: int) -> int | None:
-        return index if index < len(self._certified) else None
+        return index if index < len(self._share.parts) else None
 
 
 def _squared_distance(u: Array, wanted: Array) -> float:

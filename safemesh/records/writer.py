@@ -3,6 +3,7 @@
 The kinds of record, each plain data:
 
 =============  ==================  ================================================================
+started        the plant           the step at which it began to tick
 steps          the plant           a batch of the trace, with what its audit found
 certificate    the plant           the certificate, if it assembled one from the agents' sets
 progress, set  an agent in ADMM    see `safemesh.records.synthesis`
@@ -71,7 +72,7 @@ class RunWriter:
         self._history = ConvergenceHistory()
         self._was_assembled = False
         self._step_ms = array("d")
-        self._messages = 0
+        self._messages = self._next_step = 0
         self._events_written: Counter[str] = Counter()
         self._traffic: dict[str, Counter[str]] = {}
         self._final_state: list[float | None] | None = None
@@ -95,6 +96,8 @@ class RunWriter:
 
     def close(self, cause: str | None = None) -> Plain:
         """Write the folder and return its summary. `cause` says why a run ended early."""
+        if self.tally.steps and self._final_state is None:
+            self._unaudited("the plant's process did not hand in its last steps")
         summary = self._summary(self._cause or cause)
         # The summary goes first and returns last, so it never vouches for another run's trace.
         (self._folder / "summary.json").unlink(missing_ok=True)
@@ -122,8 +125,16 @@ class RunWriter:
         elif kind == "finish" and not data["ok"]:
             self._cause = self._cause or data["cause"]
 
+    def _unaudited(self, text: str) -> None:
+        """What happened in steps that are missing from the trace is unknown."""
+        event = {"step": self._next_step, "agent": None, "kind": "assumption", "text": text}
+        self._add("", "event", event)
+
     def _add_steps(self, batch: Plain) -> None:
         network = self._network
+        if batch["first_step"] > self._next_step:
+            self._unaudited(f"the trace is missing until step {batch['first_step']}")
+        self._next_step = batch["first_step"] + len(batch["states"])
         for offset, state in enumerate(batch["states"]):
             step = batch["first_step"] + offset
             applied, reasons = batch["applied"][offset], batch["reasons"][offset]

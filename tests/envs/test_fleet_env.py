@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from safemesh.envs import NetworkEnv, ParallelNetworkEnv
 from safemesh.errors import FleetError, InputError
 from safemesh.launch.fleet_env import FleetEnv, ParallelFleetEnv
+from safemesh.launch.hosted import HostedFleet
 from support import examples, training
 
 
@@ -71,3 +72,10 @@ def test_the_plant_stands_still_when_an_agent_dies():
 def test_a_fleet_needs_a_certificate():
     with pytest.raises(InputError, match="must be a Certificate"):
         FleetEnv(examples.network("chain3"), None)
+
+
+def test_a_state_that_jumps_out_is_called_outside_under_iterative_consensus():
+    certificate, rest = examples.certificate("chain3"), [[0.0]] * 3
+    with HostedFleet(certificate.network, certificate, consensus="iterative") as fleet:
+        assert {choice.reason for choice in fleet.choose(np.zeros(6), rest)} == {"accepted"}
+        assert {choice.reason for choice in fleet.choose(np.ones(6), rest)} == {"outside"}

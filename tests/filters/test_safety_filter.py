@@ -12,7 +12,7 @@ from safemesh import InputError, SafetyFilter
 from safemesh.filters import blocks, layout, safety_filter
 from safemesh.filters.suitability import require_suitable
 from safemesh.network.generators import mass_spring
-from support import online
+from support import online, plants
 
 VARIANTS = [
     ("reliable", "switch"),
@@ -239,3 +239,21 @@ def test_the_implicit_filter_stands_behind_the_same_calls():
         guard.filter(np.full(6, np.nan), np.zeros(3))
     with pytest.raises(InputError, match="no batch"):
         guard.filter_batch(np.zeros((2, 6)), np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize("kind", online.KINDS)
+def test_a_backup_that_cancels_a_push_far_beyond_the_limit_is_applied_whole(kind):
+    # The load moves the error by up to 20,000 times its limit in a step.
+    agent = plants.agent(
+        "a",
+        [[0.5, 1], [0, 0.5]],
+        [[1], [0]],
+        state_bounds=[[-5e-5, 5e-5], [-1, 1]],
+        input_bounds=[[-2, 2]],
+    )
+    network = safemesh.Network.from_document(plants.document([agent], 0.1, time="discrete"))
+    guard = SafetyFilter(safemesh.synthesize(network, **online.KINDS[kind]))
+    assert guard.contains([0, 0.9])
+    for proposed in (0.0, 2.0, np.nan):
+        assert abs(0.9 + guard.filter([0, 0.9], [proposed]).applied.item()) <= 5e-5
+    assert guard.filter([0, 0.9], [-0.9]).reason == "accepted"

@@ -130,7 +130,19 @@ def test_state_is_kept_apart_for_each_job_but_a_checkpoint_serves_any_run(tmp_pa
     )
     assert len({first.journal, longer.journal, lossy.journal}) == 3
     assert first.checkpoint == longer.checkpoint != lossy.checkpoint
-    assert first.next_incarnation() + 2**32 <= longer.next_incarnation()
+    assert first.next_incarnation() < longer.next_incarnation()
+
+
+def test_incarnations_rise_when_the_clock_is_set_back_or_the_folder_is_lost(tmp_path, monkeypatch):
+    bundles = bundles_of(Job(examples.network("chain3"), SynthesisOptions(), RunOptions()))
+    plant, agent = (State(tmp_path / name, bundles[name]) for name in ("plant", "m1"))
+    monkeypatch.setattr("time.time_ns", lambda: 10**18)
+    first = plant.next_incarnation()
+    last = [agent.next_incarnation() for _ in range(5)][-1]
+    monkeypatch.setattr("time.time_ns", lambda: 10**17)
+    assert plant.next_incarnation() >= first + 2**32  # above every attempt that it issued
+    monkeypatch.setattr("time.time_ns", lambda: 10**18 + 10 * 10**9)
+    assert State(tmp_path / "new", bundles["m1"]).next_incarnation() > last
 
 
 def test_bundles_of_format_1_still_open():

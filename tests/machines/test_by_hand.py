@@ -136,8 +136,8 @@ class Bench:
         self.writes.append((agent, applied.item()))
 
 
-def started_plant(bench, run=REAL_TIME):
-    plant = PlantMachine(product().network, product(), run, 1, equipment=Equipment(bench))
+def started_plant(bench, run=REAL_TIME, **more):
+    plant = PlantMachine(product().network, product(), run, 1, equipment=Equipment(bench), **more)
     plant.start(-1.0)
     for agent in product().network.agents:
         plant.receive(agent, Hello(7, product().share(agent).digest()), -1.0)
@@ -190,9 +190,33 @@ def test_a_failed_sensor_and_a_late_tick_void_the_guarantee_but_the_rest_go_on()
     effects = run_until(plant, 0.99) + plant.wake(1.5)
     assert len(sent(effects, Tick)[-2:]) == 2 and sent(effects, Tick)[-1].step == 1
     assert bench.writes[-1] == ("m3", 0.0)
-    events = [e for batch in records(effects + plant.stop(), "steps") for e in batch["events"]]
-    texts = [event["text"] for event in events if event["kind"] == "assumption"]
-    assert "500.0 ms late" in texts[0] and "read('m3')" in texts[1]
+    sensor, tick = failed_assumptions(effects + plant.stop())
+    assert "500.0 ms late" in tick and "read('m3')" in sensor
+
+
+def failed_assumptions(effects):
+    events = [event for batch in records(effects, "steps") for event in batch["events"]]
+    return [event["text"] for event in events if event["kind"] == "assumption"]
+
+
+def test_a_slow_sensor_makes_the_tick_late_and_slow_loading_does_not():
+    readings = iter([5.0, 5.0, 6.7])  # loaded, first sampled, next sampled
+    plant, _ = started_plant(Bench(), clock=lambda: next(readings))
+    effects = run_until(plant, 6.0)
+    assert failed_assumptions(effects + plant.stop()) == ["the tick came 700.0 ms late"]
+
+
+def test_a_command_that_is_handled_after_the_deadline_is_dropped():
+    bench = Bench()
+    plant, conversation = started_plant(bench)
+    plant.receive("m1", command(conversation), 0.95)  # no timer has fired yet
+    assert len(bench.writes) == 3 and plant.counters == {"stale": 1}
+
+
+@pytest.mark.parametrize("step", [0, 3])
+def test_a_restart_of_the_plant_voids_the_guarantee(step):
+    plant, _ = started_plant(Bench(), resumes_at=step)
+    assert failed_assumptions(plant.stop()) == ["the plant's process, and its watchdog, was down"]
 
 
 def test_an_agent_with_another_certificate_gets_no_tick():

@@ -106,7 +106,7 @@ def test_faults_during_admm_leave_the_certificate_as_it_was():
     first, second = calm.synthesis["iterations"]
     faults = [Fault(**{**vars(fault), "phase": "synthesis"}) for fault in STORM] + [
         Fault("kill", "synthesis", from_step=step, for_seconds=1, process=agent)
-        for step, agent in [(3, "m1"), (first, "m3"), (first + 1, "m2"), (first + 1, "m1")]
+        for step, agent in [(3, "m1"), (first, "m3"), (first + 8, "m2"), (first + 8, "m1")]
     ]
     struck, outcome = simulated.synthesize(network, options, faults)
     assert struck.to_document() == calm.to_document()

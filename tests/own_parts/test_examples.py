@@ -35,5 +35,8 @@ def test_the_external_learner_serves_every_agent(tmp_path):
             learner.kill()
     assert set(outcome.reasons) == {"accepted", "backup"} and not outcome.events
     assert printed.count("after 100 lessons") == 3
-    proposed = np.abs(np.array(outcome.column("proposed"), dtype=float))
-    assert proposed[50:].mean() < 0.8 * proposed[:10].mean()
+    boldness = 1.0
+    for reasons, proposed in zip(*map(outcome.column, ("reasons", "proposed")), strict=True):
+        assert np.abs(proposed).max() <= boldness
+        boldness = min(1.0, boldness * (1.02 if reasons[0] == "accepted" else 0.9))
+    assert boldness < 1 and printed.count(f"boldness {boldness:.2f} ") == 3

@@ -1,0 +1,84 @@
+"""The implicit filter by ADMM, in the simulator's fleet, beside the one that solves centrally."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from safemesh import SafetyFilter
+from safemesh.filters import implicit_agent
+from safemesh.protocol.faults import Fault
+from safemesh.synthesis.admm_implicit import ImplicitSearch
+from support import online, simulated
+
+TOLERANCE = 0.05
+"""On each force of chain3, whose limits are ±1."""
+
+
+@cache
+def run(learner, steps, **options):
+    outcome = simulated.run(
+        online.certificate("chain3"), filter="implicit", learner=learner, steps=steps, **options
+    )
+    assert outcome.failure is None and not outcome.events
+    return outcome
+
+
+def steps_of(outcome):
+    for state, applied, proposed, _, _ in zip(*outcome.trace, strict=True):
+        yield np.array(state), np.concatenate(proposed), np.array(applied)
+
+
+@pytest.mark.parametrize(("learner", "steps"), [("push", 25), ("random", 30)])
+def test_it_agrees_with_the_central_filter_and_stays_feasible(learner, steps):
+    outcome, central = run(learner, steps), SafetyFilter(online.certificate("chain3"), "implicit")
+    for state, proposed, applied in steps_of(outcome):
+        assert np.abs(applied - central.filter(state, proposed).applied).max() < TOLERANCE
+    assert set(outcome.reasons) == {"accepted", "blended"}
+
+
+def test_it_changes_the_inputs_less_than_the_explicit_filter():
+    def change(outcome):
+        return sum(np.sum((applied - u) ** 2) for _, u, applied in steps_of(outcome))
+
+    explicit = simulated.run(online.certificate("chain3"), steps=25)
+    assert change(run("push", 25)) < 0.8 * change(explicit)
+
+
+def test_lost_messages_leave_the_trace_as_it_was():
+    faults = (Fault("drop", probability=0.2),)
+    assert run("push", 8, faults=faults).trace == run("push", 8).trace
+
+
+def test_a_restarted_agent_ends_the_run_and_says_why():
+    kill = Fault("kill", from_step=2, for_seconds=0.01, process="m1")
+    outcome = simulated.run(online.certificate("chain3"), [kill], filter="implicit", steps=8)
+    assert "lost the implicit filter's present set" in outcome.failure
+
+
+def test_when_the_search_is_wrong_or_cut_short_the_last_sets_backup_keeps_the_limits(monkeypatch):
+    real_round = ImplicitSearch.round
+
+    def wrong_round(self):
+        latest = yield from real_round(self)
+        return replace(latest, u=self._wanted, is_settled=True)
+
+    monkeypatch.setattr(ImplicitSearch, "round", wrong_round)
+    monkeypatch.setattr(implicit_agent, "_MOST_ROUNDS", 1)
+    outcome = simulated.run(online.certificate("chain3"), filter="implicit", steps=25)
+    assert set(outcome.reasons) == {"accepted", "backup"} and not outcome.events
+
+
+def test_it_guards_a_plant_with_disturbances_an_operating_point_and_an_agent_with_no_input():
+    outcome = simulated.run(online.certificate("mixed"), filter="implicit", steps=6)
+    assert outcome.failure is None and not outcome.events
+    assert outcome.reasons["blended"] and not outcome.reasons["outside"]
+
+
+@pytest.mark.parametrize("distance", [2.0, 1e50])
+def test_a_state_that_no_set_can_hold_is_outside(distance):
+    certificate = online.certificate("chain3")
+    outcome = simulated.run(certificate, filter="implicit", steps=1, initial=(distance,) * 6)
+    assert outcome.failure is None and outcome.reasons == {"outside": 3}
+    assert np.abs(outcome.column("applied")).max() <= 1
