@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from safemesh.coordinator.coordinator import Coordinator, Finishes, first_failure
+from safemesh.coordinator.coordinator import Coordinator, first_failure
 from safemesh.coordinator.status import STATUS_FILE
 from safemesh.launch.bundle import Bundle
 from safemesh.launch.outputs import require_writable, set_aside
@@ -13,6 +13,7 @@ from safemesh.launch.state import State
 from safemesh.launch.tether import Tether
 from safemesh.protocol.journal import Mirror, MirrorReader
 from safemesh.protocol.links import Links
+from safemesh.protocol.messages import PLANT
 
 _log = logging.getLogger("safemesh.node")
 
@@ -49,19 +50,20 @@ def coordinate(
         for leftover in (*results.glob(".*.draft"), results / STATUS_FILE):
             leftover.unlink(missing_ok=True)
     cause = "the coordinator was stopped" if tether is None else "the supervisor died"
-    _write_results(bundle, state, results, coordinator.ending or {}, cause)
+    _write_results(bundle, state, results, coordinator, cause)
     if coordinator.ending is not None:
         state.forget_job()
 
 
 def _write_results(
-    bundle: Bundle, state: State, results: Path, ending: Finishes, cause: str
+    bundle: Bundle, state: State, results: Path, coordinator: Coordinator, cause: str
 ) -> None:
     from safemesh.launch.job import Job
     from safemesh.launch.results import RunFolder, describe_run
     from safemesh.records.synthesis import SynthesisLog
 
     network, certificate = whole_problem(bundle)
+    ending = coordinator.ending or {}
     records = (
         (name, kind, data)
         for name in bundle.peers
@@ -74,6 +76,7 @@ def _write_results(
     if bundle.run is not None:
         job = Job(network, bundle.synthesis, bundle.run, certificate, bundle.faults)
         with RunFolder(results, job) as folder:
+            folder.writer.plant_goes_on = coordinator.snapshot["processes"][PLANT]["phase"] == "run"
             for record in records:
                 folder.writer.add(*record)
             summary = folder.finish(cause)

@@ -53,7 +53,10 @@ class Tally:
 
 
 class RunWriter:
-    """Streams to drafts, which replace the folder's files only on `close`."""
+    """Streams to drafts, which replace the folder's files only on `close`.
+
+    Set `plant_goes_on` if the trace stops short only because the plant is still at work.
+    """
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class RunWriter:
         faults: Sequence[Plain] = (),
     ) -> None:
         self.tally = Tally()
+        self.plant_goes_on = False
         self.certificate = certificate
         self._folder = Path(folder)
         self._network = network
@@ -96,7 +100,7 @@ class RunWriter:
 
     def close(self, cause: str | None = None) -> Plain:
         """Write the folder and return its summary. `cause` says why a run ended early."""
-        if self.tally.steps and self._final_state is None:
+        if self.tally.steps and self._final_state is None and not self.plant_goes_on:
             self._unaudited("the plant's process did not hand in its last steps")
         summary = self._summary(self._cause or cause)
         # The summary goes first and returns last, so it never vouches for another run's trace.

@@ -48,7 +48,7 @@ def base_image():
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "base.tar")
         left_out = [f"--dpkgopt=path-exclude=/usr/share/{n}/*" for n in ("doc", "man", "locale")]
-        options = ["--quiet", "--variant=essential", "--include=python3-venv", *left_out]
+        options = ["--quiet", "--variant=essential", "--include=python3-venv,libstdc++6", *left_out]
         subprocess.run(["mmdebstrap", *options, SUITE, archive], check=True, timeout=1200)
         path = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
         subprocess.run(["docker", "import", "--change", path, archive, BASE_IMAGE], check=True)

@@ -1,5 +1,5 @@
 # One image for every process of a fleet. It holds no model and no key.
-# Any base with Python 3.11 or newer, its venv module and a shell will do.
+# Any base with Python 3.11 or newer, its venv module, libstdc++ and a shell will do.
 ARG BASE_IMAGE=python:3.12-slim
 
 # The list of dependencies alone, so that a change to the code does not install them again.
