@@ -119,5 +119,5 @@ class ImplicitSearch:
         pace = FULL_PACE / max(1.0, self._rounds / _ROUNDS_AT_FULL_PACE) ** 2
         state.balance(residuals, _MOST_BOOST)
         state.adapt("union", pace)
-        state.margin = _MARGIN * state.rate
+        state.allotments.margin = _MARGIN * state.rate * np.eye(len(state.frame))
         self.warm.share.retune(state.boost, pace)

@@ -71,7 +71,7 @@ def iterate(
     else:
         S = np.array([copy.S for copy in copies])
         extra = (yield from _settle_decay(state, S, projection.spending)) if state.disturbed else 0
-        residuals += state.allotments.reconcile(S, state.margin + extra)
+        residuals += state.allotments.reconcile(S, extra)
     E = {name: own for name, (own, _, _) in heard.items()}
     return Iterate(projection, E, copies, state.decay, residuals)
 
@@ -91,9 +91,7 @@ def _settle_decay(state: State, S: Array, beta: Array) -> Program[float]:
     Disturbances buy decay (Σβ = 1 - λ + extra) and owners sell it (Σ_r S_ri = -extra · I, less the
     margin). Both are linear in the price, so four sums find the price at which they meet.
     """
-    sums, _ = yield from agree(
-        [*state.budget.demand(beta), *state.allotments.quote(S, state.margin)]
-    )
+    sums, _ = yield from agree([*state.budget.demand(beta), *state.allotments.quote(S)])
     wanted, give, price, slope = (float(entry) for entry in sums)
     extra = (wanted - give * price - (1 - state.decay)) / (1 + give * slope)
     state.budget.settle(beta, price + slope * extra)

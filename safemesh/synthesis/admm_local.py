@@ -129,8 +129,9 @@ class LocalProblem:
         M = {}
         for name, spent in zip(drivers(self._task.model, self._task.gain), spending, strict=False):
             self._mu.append(self.problem.variable() * self.scaled.rate)
-            E, mu = self.E[name], max(spent + (name == self._task.model.name), 0.0)
-            M[name] = mu * E + (self._mu[-1] - spent) * np.eye(E.shape[0])
+            E, offset = self.E[name], float(name == self._task.model.name)
+            mu = max(spent + offset, 0.0)
+            M[name] = mu * E + (self._mu[-1] + (offset - mu)) * np.eye(E.shape[0])
         return M
 
     def project(

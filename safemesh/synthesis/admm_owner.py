@@ -95,22 +95,23 @@ class Ellipsoid:
 
 @dataclass(eq=False)
 class Allotments:
-    """The agreed S_ri, which sum to -surplus · I. A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖².
+    """The agreed S_ri, which sum to -(margin + surplus · I).
 
-    Z is that sum's multiplier, and so every copy's dual. Its trace is the price of decay: what the
-    objective loses for each unit of surplus. `held` is 1 for a reader that has a block, else 0.
+    A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖². Z is the sum's multiplier, and so every copy's dual.
+    Its trace is the price of decay: what the objective loses for each unit of surplus. `held` is 1
+    for a reader that has a block, else 0.
     """
 
     S: Array
     Z: Array
     R: Array
     held: Array
+    margin: Array
 
     @classmethod
-    def start(cls, n: int, held: Array, rate: float) -> Self:
-        return cls(
-            np.zeros((len(held), n, n)), np.zeros((n, n)), np.eye(n) * (0.3 * rate) ** 0.5, held
-        )
+    def start(cls, n: int, held: Array, rate: float, margin: float) -> Self:
+        S, eye = np.zeros((len(held), n, n)), np.eye(n)
+        return cls(S, np.zeros((n, n)), eye * (0.3 * rate) ** 0.5, held, margin * eye)
 
     def targets(self) -> Array:
         return self.S - self._scaled_duals()
@@ -124,15 +125,15 @@ class Allotments:
         W = np.linalg.inv(self.R @ self.R)
         V = relax(copies, self.S) + self._scaled_duals()
         slope = W @ W / self.held.sum()
-        return W @ V.sum(axis=0) @ W / self.held.sum() + surplus * slope, slope
+        return W @ (V.sum(axis=0) + self.margin) @ W / self.held.sum() + surplus * slope, slope
 
-    def quote(self, copies: Array, surplus: float) -> tuple[float, float]:
-        """The price of decay that `reconcile` would end with, and its slope in the surplus."""
-        Z, slope = self._multiplier(copies, surplus)
+    def quote(self, copies: Array) -> tuple[float, float]:
+        """The price of decay that `reconcile` would give with no surplus, and its slope in that."""
+        Z, slope = self._multiplier(copies, 0.0)
         return float(np.trace(Z)), float(np.trace(slope))
 
     def reconcile(self, copies: Array, surplus: float) -> Residuals:
-        """Project the copies onto Σ_r S_ri = -surplus · I."""
+        """Project the copies onto the sum that they must have."""
         before, relaxed = self.S, relax(copies, self.S)
         V = relaxed + self._scaled_duals()
         self.Z = _symmetric(self._multiplier(copies, surplus)[0])
@@ -147,6 +148,15 @@ class Allotments:
         """Follow the frame from T to T L."""
         inverse = np.linalg.inv(L)
         self.S, self.Z = _symmetric(inverse @ self.S @ inverse.T), L.T @ self.Z @ L
+
+    def spread_margin(self, cost: float, widest: float, pace: float) -> None:
+        """Move the margin toward one that takes `cost` from the objective in each direction.
+
+        On a stiff plant the slowest direction can spare next to nothing, and the errors of the fast
+        ones need far more.
+        """
+        price = _power(self.Z, 1.0) + cost / widest * np.eye(len(self.Z))
+        self.margin = _between(self.margin, cost * _power(price, -1.0), pace)
 
     def price(self) -> float:
         """The price of decay, kept positive while Z has yet to settle."""

@@ -35,7 +35,7 @@ class State:
         The agent's T, with x = T z. It follows E, so that E stays near I.
     margin
         The decay asked for beyond what invariance needs. It pays for the copies' disagreement, so
-        that a set verifies long before ADMM has converged.
+        that a set verifies long before ADMM has converged. A union's is in `allotments`.
     solver_margin
         The room left for the solver's own error, as a share of `rate`.
     disturbed
@@ -65,16 +65,16 @@ class State:
         self.frame = self.frame @ L
         self.ellipsoid.reframe(L)
         self.ellipsoid.retune(self.boost, pace)
+        widest = _WIDEST_MARGIN * self.rate
         if shape == "union":
             self.allotments.reframe(L)
             self.allotments.retune(self.rate, self.boost, pace)
+            self.allotments.spread_margin(_MARGIN_COST, widest, pace)
             self.budget.retune(self.boost / 2, pace)
-            price = self.allotments.price()
         else:
             self.budget.retune(self.boost, pace)
-            price = abs(self.budget.price)
-        margin = 1 / max(price / (_MARGIN_COST * len(L)), 1 / (_WIDEST_MARGIN * self.rate))
-        self.margin *= (margin / self.margin) ** pace
+            margin = 1 / max(abs(self.budget.price) / (_MARGIN_COST * len(L)), 1 / widest)
+            self.margin *= (margin / self.margin) ** pace
 
     def _move_decay(self) -> None:
         """Keep λE + S_ii, and the forces on the agent's own copies, as they were."""
@@ -131,13 +131,14 @@ def cold_start(task: Task, frame: Array) -> Program[State]:
         spending = np.full(len(driving) + q, spent / (len(driving) + q))
         spending[0] = -spent
         budget = Budget(spending, np.ones(len(spending)), price / np.abs(spending), 0.3 * price)
+    margin = _WIDEST_MARGIN * scaled.rate / 3
     return State(
         frame=frame,
         ellipsoid=Ellipsoid.start(n, len(held)),
-        allotments=Allotments.start(n, held, scaled.rate),
+        allotments=Allotments.start(n, held, scaled.rate, margin),
         budget=budget,
         rate=scaled.rate,
-        margin=_WIDEST_MARGIN * scaled.rate / 3,
+        margin=margin,
         solver_margin=float(solver_margin),
         disturbed=bool(disturbances),
     )
