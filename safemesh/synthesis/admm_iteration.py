@@ -11,6 +11,8 @@ from safemesh.synthesis.admm_links import swap
 from safemesh.synthesis.admm_local import LocalProblem, Metric, Pair, Projection, Pull, Task
 from safemesh.synthesis.admm_owner import Residuals
 from safemesh.synthesis.admm_state import State
+from safemesh.synthesis.pace import Pace
+from safemesh.synthesis.scaling import Scaled, pace_of, paced, rescale
 
 _LEAST_DECAY = 0.01
 
@@ -41,10 +43,25 @@ def build(task: Task, state: State) -> Program[LocalProblem]:
     readers = zip(task.model.blocks, state.ellipsoid.metrics(), strict=True)
     outgoing = {name: [state.frame, Q, state.allotments.R] for name, Q in readers}
     heard = yield from swap(task.model, outgoing, on_sender=3)
-    metrics = {name: Metric(*matrices) for name, matrices in heard.items()}
-    local = LocalProblem(task, metrics, state.decay, state.budget.spending, state.solver_margin)
-    state.rate = local.scaled.rate
-    return local
+    metrics = {name: Metric(Q, R) for name, (_, Q, R) in heard.items()}
+    scaled = rescale(task.model, {name: frame for name, (frame, _, _) in heard.items()})
+    scaled = yield from _paced(task, state, scaled)
+    state.rate = scaled.rate
+    state.allotments.stiffness = scaled.paces[task.model.name].root / scaled.rate**0.5
+    spending = state.budget.spending
+    return LocalProblem(task, scaled, metrics, state.decay, spending, state.solver_margin)
+
+
+def _paced(task: Task, state: State, scaled: Scaled) -> Program[Scaled]:
+    own = pace_of(scaled)
+    paces, slowest = {task.model.name: own}, own.slowest
+    if task.shape == "union":
+        outgoing = dict.fromkeys(task.model.blocks, (own.directions, np.diag(own.speeds)))
+        heard = yield from swap(task.model, outgoing, on_sender=2)
+        paces = {name: Pace(axes, np.diag(speeds)) for name, (axes, speeds) in heard.items()}
+        if state.disturbed:
+            _, (slowest,) = yield from agree(minima=[slowest])
+    return paced(scaled, paces, float(slowest), task.shape)
 
 
 def iterate(

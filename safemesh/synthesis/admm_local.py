@@ -10,7 +10,7 @@ from safemesh.options import Shape, Solver
 from safemesh.synthesis.affine import Affine
 from safemesh.synthesis.conic import Compiled, Problem
 from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers
-from safemesh.synthesis.scaling import rescale
+from safemesh.synthesis.scaling import Scaled
 
 _SETTINGS: dict[Solver, dict[str, object]] = {
     "clarabel": {
@@ -42,7 +42,6 @@ class Task:
 class Metric:
     """How an owner measures a copy's error, in its frame: ‖Q⁻¹ ΔE Q⁻¹‖² + ‖R⁻¹ ΔS R⁻¹‖²."""
 
-    frame: Array
     Q: Array
     R: Array
 
@@ -86,6 +85,7 @@ class LocalProblem:
     def __init__(
         self,
         task: Task,
+        scaled: Scaled,
         metrics: Mapping[str, Metric],
         decay: float,
         spending: Array,
@@ -93,7 +93,7 @@ class LocalProblem:
     ) -> None:
         self._task, self._metrics = task, metrics
         self.problem = Problem()
-        self.scaled = rescale(task.model, {name: own.frame for name, own in metrics.items()})
+        self.scaled = scaled
         # The variables are E - I and S as the owners measure them, so every weight on them is 1.
         self._e = {name: self.problem.symmetric(len(own.Q)) for name, own in metrics.items()}
         self._s: dict[str, Affine] = {}
@@ -112,7 +112,7 @@ class LocalProblem:
             gain=task.gain,
             margin=margin,
         )
-        # These variables count in units of the rate.
+        # These variables count in units of the slowest speed.
         self._spent = np.concatenate([part.index for part in (*self._mu, self._lmis.beta)])
         self._compiled: Compiled | None = None
 
@@ -128,7 +128,7 @@ class LocalProblem:
     def _mu_blocks(self, spending: Array) -> dict[str, Affine]:
         M = {}
         for name, spent in zip(drivers(self._task.model, self._task.gain), spending, strict=False):
-            self._mu.append(self.problem.variable() * self.scaled.rate)
+            self._mu.append(self.problem.variable() * self.scaled.slowest)
             E, offset = self.E[name], float(name == self._task.model.name)
             mu = max(spent + offset, 0.0)
             M[name] = mu * E + (self._mu[-1] + (offset - mu)) * np.eye(E.shape[0])
@@ -141,8 +141,8 @@ class LocalProblem:
         weights, centre = np.zeros((2, self.problem.size))
         for pull in (*self._pulls(targets), *pulls):
             weights[pull.variable.index], centre[pull.variable.index] = pull.weight, pull.target
-        rate = self.scaled.rate
-        weights[self._spent], centre[self._spent] = rho * rate**2, spending / rate
+        unit = self.scaled.slowest
+        weights[self._spent], centre[self._spent] = rho * unit**2, spending / unit
         if self._compiled is None:
             solver = self._task.solver
             self._compiled = Compiled(self.problem, solver, weights, settings=_SETTINGS[solver])
@@ -152,7 +152,7 @@ class LocalProblem:
         x = solution.x if solved else centre
         copies = {name: Pair(E.value(x), self._allotment(name, x)) for name, E in self.E.items()}
         M = {name: block.value(x) for name, block in self._M.items()}
-        return Projection(self._lmis, x, copies, M, x[self._spent] * rate, solved)
+        return Projection(self._lmis, x, copies, M, x[self._spent] * unit, solved)
 
     def _pulls(self, targets: Mapping[str, Pair]) -> list[Pull]:
         def toward(variable: Affine, root: Array, target: Array) -> Pull:

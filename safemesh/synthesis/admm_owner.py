@@ -99,7 +99,7 @@ class Allotments:
 
     A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖². Z is the sum's multiplier, and so every copy's dual.
     Its trace is the price of decay: what the objective loses for each unit of surplus. `held` is 1
-    for a reader that has a block, else 0.
+    for a reader that has a block, else 0. `stiffness` is the root of the agent's pace over its rate.
     """
 
     S: Array
@@ -107,11 +107,12 @@ class Allotments:
     R: Array
     held: Array
     margin: Array
+    stiffness: Array
 
     @classmethod
     def start(cls, n: int, held: Array, rate: float, margin: float) -> Self:
         S, eye = np.zeros((len(held), n, n)), np.eye(n)
-        return cls(S, np.zeros((n, n)), eye * (0.3 * rate) ** 0.5, held, margin * eye)
+        return cls(S, np.zeros((n, n)), eye * (0.3 * rate) ** 0.5, held, margin * eye, eye)
 
     def targets(self) -> Array:
         return self.S - self._scaled_duals()
@@ -164,9 +165,10 @@ class Allotments:
 
     def retune(self, rate: float, boost: float, pace: float) -> None:
         """Move the penalty the share `pace` of the way to 2 · `boost` · |Z| / |S|."""
-        Z = _magnitude(self.Z[None], 1, 0.3 / rate)
-        S = _magnitude(self.S, self.held.sum(), 0.01 * rate)
-        C = _between(_power(Z, -1), S, 0.5) / (2 * boost) ** 0.5
+        root, inverse = self.stiffness, np.linalg.inv(self.stiffness)
+        Z = _magnitude(root @ self.Z[None] @ root, 1, 0.3 / rate)
+        S = _magnitude(inverse @ self.S @ inverse, self.held.sum(), 0.01 * rate)
+        C = root @ _between(_power(Z, -1), S, 0.5) @ root / (2 * boost) ** 0.5
         self.R = _power(_between(self.R @ self.R, C, pace), 0.5)
 
 

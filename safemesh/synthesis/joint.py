@@ -10,7 +10,7 @@ from safemesh.options import Shape, Solver
 from safemesh.synthesis.affine import Affine, total
 from safemesh.synthesis.conic import Problem
 from safemesh.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, room_in
-from safemesh.synthesis.scaling import Scaled, paced, rescale, whitened
+from safemesh.synthesis.scaling import Scaled, pace_of, paced, rescale, whitened
 
 Models = Mapping[str, AgentModel]
 Frames = Mapping[str, Array]
@@ -38,7 +38,10 @@ def union_decay(parts: Mapping[str, SetPart]) -> float:
 
 
 def rescale_all(models: Models, frames: Frames, shape: Shape = "union") -> dict[str, Scaled]:
-    return paced({name: rescale(model, frames) for name, model in models.items()}, shape)
+    fleet = {name: rescale(model, frames) for name, model in models.items()}
+    paces = {name: pace_of(own) for name, own in fleet.items()}
+    slowest = min(pace.slowest for pace in paces.values())
+    return {name: paced(own, paces, slowest, shape) for name, own in fleet.items()}
 
 
 class Joint:

@@ -38,6 +38,10 @@ class Pace:
                 return cls(directions, np.clip(_SPREAD * sizes, _STIFFEST * rate, rate))
         return cls.even(len(pushes), rate)
 
+    @property
+    def slowest(self) -> float:
+        return float(self.speeds.min())
+
     @cached_property
     def root(self) -> Array:
         return self._with(self.speeds**0.5)

@@ -89,29 +89,22 @@ def rescale(model: AgentModel, frames: Mapping[str, Array]) -> Scaled:
     )
 
 
-def paced(fleet: Mapping[str, Scaled], shape: Shape) -> dict[str, Scaled]:
-    """The fleet with a speed for each direction of each agent.
+def pace_of(scaled: Scaled) -> Pace:
+    pushes = np.hstack([*(scaled.A - _identity_term(scaled.model)), *scaled.B])
+    return Pace.of(pushes, scaled.rate)
+
+
+def paced(scaled: Scaled, paces: Mapping[str, Pace], fleet_slowest: float, shape: Shape) -> Scaled:
+    """`scaled` with a speed for each direction. `paces` has the agent's and its neighbours'.
 
     In a union, S_ij comes out of agent j's own decay, and β out of the slowest decay in the fleet.
     In a product, μ_ij and β both come out of agent i's slowest.
     """
-    paces = {
-        name: Pace.of(np.hstack([*(own.A - _identity_term(own.model)), *own.B]), own.rate)
-        for name, own in fleet.items()
-    }
-    slowest = {name: float(pace.speeds.min()) for name, pace in paces.items()}
     if shape == "union":
-        slowest = dict.fromkeys(fleet, min(slowest.values()))
-
-    def seen_by(name: str, owner: str) -> Pace:
-        if shape == "union" or owner == name:
-            return paces[owner]
-        return Pace.even(len(paces[owner].speeds), slowest[name])
-
-    return {
-        name: replace(own, paces={j: seen_by(name, j) for j in own.frames}, slowest=slowest[name])
-        for name, own in fleet.items()
-    }
+        return replace(scaled, paces={j: paces[j] for j in scaled.frames}, slowest=fleet_slowest)
+    own = paces[scaled.model.name]
+    even = {j: Pace.even(len(frame), own.slowest) for j, frame in scaled.frames.items()}
+    return replace(scaled, paces=even | {scaled.model.name: own}, slowest=own.slowest)
 
 
 def invert_frame(T: Array) -> Array:
