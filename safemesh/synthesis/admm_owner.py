@@ -99,7 +99,7 @@ class Allotments:
 
     A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖². Z is the sum's multiplier, and so every copy's dual.
     Its trace is the price of decay: what the objective loses for each unit of surplus. `held` is 1
-    for a reader that has a block, else 0. `stiffness` is the root of the agent's pace over its rate.
+    for a reader that has a block, else 0. `stiffness` is √(pace / rate), or I for most agents.
     """
 
     S: Array

@@ -190,7 +190,9 @@ def test_a_learner_on_the_host_reaches_agents_with_awkward_names(image, tmp_path
 
 
 def test_a_deployment_of_format_1_runs_on_this_image(image, tmp_path):
-    with Compose(shutil.copytree(SAMPLE, tmp_path / "fleet"), image) as compose:
+    out = shutil.copytree(SAMPLE, tmp_path / "fleet")
+    (out / "image").mkdir()  # the sample leaves out its copy of the source
+    with Compose(out, image) as compose:
         compose("up", "--no-build")
-    summary, _ = check_safe_run(tmp_path / "fleet" / "results")
+    summary, _ = check_safe_run(out / "results")
     assert summary["complete"]

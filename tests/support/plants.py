@@ -2,6 +2,10 @@
 
 from math import inf
 
+import networkx as nx
+
+from safemesh import Network, mass_spring
+
 FREE = [-inf, inf]
 
 
@@ -203,3 +207,43 @@ PLANTS = {
         motor_drives,
     )
 }
+
+
+def slab_building(dt):
+    """Air that follows the heating in minutes, on walls and slabs that take days and weeks."""
+    air, wall, slab = 2.5e5, 3e7, 4e8
+    zones = [
+        agent(
+            f"zone{i}",
+            [
+                [f"-(900 + door) / {air}", 600 / air, 300 / air],
+                [600 / wall, -640 / wall, 0],
+                [300 / slab, 0, -305 / slab],
+            ],
+            [[f"pump / {air}"], [0], [0]],
+            coupling={f"zone{1 - i}": [[f"door / {air}", 0, 0], [0, 0, 0], [0, 0, 0]]},
+            G=[[1 / air], [0], [0]],
+            disturbance_bounds=[[-30, 30]],
+            operating_state=[295, 293, 290],
+            operating_input=[800],
+            state_bounds=[[293, 299], FREE, FREE],
+            input_bounds=[[0, 3000]],
+        )
+        for i in range(2)
+    ]
+    parameters = {"door": around(50, 0.3), "pump": around(3, 0.2)}
+    return Network.from_document(document(zones, dt, parameters))
+
+
+def oscillators():
+    """Ten, all joined to each other, with inputs too weak to cancel that."""
+    return mass_spring(
+        nx.complete_graph(10),
+        stiffness=1,
+        damping=0.1,
+        damping_uncertainty=0,
+        ground_stiffness=1,
+        ground_damping=0.2,
+        dt=0.05,
+        discretization="zoh",
+    )

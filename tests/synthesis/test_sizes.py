@@ -10,16 +10,7 @@ from safemesh import InputError, Network, mass_spring, synthesize
 from safemesh.certificate.volume import relative_volume
 from safemesh.synthesis import central
 from support import examples, online, plants
-
-REFERENCE = {
-    "chain3": {"reliable": 0.7305, "lossy": 0.4550, "product": 0.3821},
-    "chain25": {"reliable": 0.6228, "lossy": 0.3479, "product": 0.3023},
-    "plane3": {"reliable": 7.336, "lossy": 6.892, "product": 5.306},
-    "power4": {"reliable": 4.646, "lossy": 4.461, "product": 2.501},
-    "microgrid6": {"reliable": 2.031, "lossy": 2.031, "product": 2.030},
-    "platoon7": {"reliable": 1.667, "lossy": 1.578, "product": 0.3354},
-}
-"""The size of set 0 in separate prototypes, written in cvxpy."""
+from support.examples import REFERENCE
 
 
 @pytest.mark.parametrize("kind", online.KINDS)
@@ -44,16 +35,7 @@ def test_ten_sets_cover_much_more_of_plane3_than_the_largest():
 
 
 def test_ten_fully_connected_oscillators_with_weak_inputs_are_certified():
-    network = mass_spring(
-        nx.complete_graph(10),
-        stiffness=1,
-        damping=0.1,
-        damping_uncertainty=0,
-        ground_stiffness=1,
-        ground_damping=0.2,
-        dt=0.05,
-        discretization="zoh",
-    )
+    network = plants.oscillators()
     model = network.agents["m1"]
     assert len(model.parameters) == 9
     states = np.random.default_rng(0).uniform(-1, 1, (1000, 18)) * ([1, 3] * 9)
