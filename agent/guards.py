@@ -90,9 +90,10 @@ class _ImplicitGuard:
         model, place = self._brief.model, self._brief.place
         held = self._held_at_step.get(tick.step)
         if held is None:
+            who = "the plant" if tick.step < min(self._held_at_step) else "it"
             raise FleetError(
-                "it restarted and lost the implicit filter's present set; to ride out restarts, "
-                "use the explicit or the local filter"
+                f"{who} restarted and lost the implicit filter's present set; to ride out "
+                "restarts, use the explicit or the local filter"
             )
         program = self._filter.choose(held, _stack(model, tick, neighbours), proposal)
         choice, next_held = yield from as_dialogue(program, place)

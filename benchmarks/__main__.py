@@ -5,7 +5,17 @@ import os
 import platform
 from importlib import import_module
 
-NAMES = ("central", "admm", "sizes", "filters", "fleet", "footprint", "latency", "scaling")
+NAMES = (
+    "central",
+    "admm",
+    "sizes",
+    "implicit",
+    "filters",
+    "fleet",
+    "footprint",
+    "latency",
+    "scaling",
+)
 _VERDICTS = {True: "met", False: "missed", None: ""}
 
 

@@ -6,13 +6,13 @@ from safemesh.errors import InputError
 from safemesh.launch.bundle import BUNDLE_FILE
 from safemesh.launch.deploy import image
 from safemesh.launch.deploy.folder import Files, digest, within
-from safemesh.launch.deploy.inventory import FIRST_PORT, is_ip
+from safemesh.launch.deploy.inventory import FIRST_PORT
 from safemesh.launch.deploy.layout import BUNDLES, FILES, KEYS, MODULES, service_name
 from safemesh.launch.deploy.modules import has_own_learner, has_own_plant
 from safemesh.launch.deploy.plan import IGNORED_BY_GIT, Plan
 from safemesh.launch.deploy.rendering import render
 from safemesh.protocol.messages import COORDINATOR, PLANT
-from safemesh.protocol.sockets import split_address
+from safemesh.protocol.sockets import is_ip, split_address
 
 _METRICS_PORT = 9464
 _EVERY_INTERFACE = "0.0.0.0"

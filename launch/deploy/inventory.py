@@ -1,6 +1,5 @@
 """Inventories: which process runs on which machine."""
 
-import ipaddress
 import re
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -15,20 +14,13 @@ from safemesh.network.reading import read_document
 from safemesh.network.tables import Table, Whole, each, require_format
 from safemesh.network.wording import at, listed, shown
 from safemesh.protocol.messages import COORDINATOR, PLANT
+from safemesh.protocol.sockets import is_ip
 
 FORMAT = 1
 FIRST_PORT = 7400
 _PORTS = 65536
 _HOST_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,251}[A-Za-z0-9])?")
 _USER_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9._-]{0,31}")
-
-
-def is_ip(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True
 
 
 def _host_name(value: object) -> str:

@@ -6,10 +6,14 @@ from functools import partial
 import numpy as np
 
 from safemesh.certificate.parts import Share
+from safemesh.filters.backup import HUGE
 from safemesh.filters.choice import ACCEPTED, INVALID, Codes, Flags
 from safemesh.filters.group import Group, Member
+from safemesh.filters.nearest import draw_in
 from safemesh.filters.plan import Plan, filled
 from safemesh.model import AgentModel, Array
+
+_REACH = 10.0
 
 
 class Forecast:
@@ -120,6 +124,16 @@ class Levels:
             squares[0].ravel(),
             self._forecast.worst(self._plan, squares).ravel(),
         )
+
+    def within_reach(self, u: Array, backup: Array) -> Array:
+        """`u`, drawn toward `backup` until it moves the state by only a few radii of the sets.
+
+        The nearest safe input is much the same for both, and solvers fail on a far target.
+        """
+        radii_a_unit = np.abs(self._forecast.group.B).max(axis=(1, 2, 3, 4, 5, 6))[: len(u)]
+        change = draw_in(u - backup, HUGE)
+        radii = float(np.abs(change) @ radii_a_unit)
+        return u if radii <= _REACH else backup + change * (_REACH / radii)
 
     @np.errstate(all="ignore")
     def now_and_next(self, deviation: Array, u: Array | None) -> tuple[Array, Array]:

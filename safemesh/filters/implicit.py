@@ -44,6 +44,11 @@ class _Sets:
         worst = self._now_and_next(deviations, inputs)[1]
         return next(iter(np.flatnonzero(worst <= ACCEPT_LEVEL).tolist()), None)
 
+    def within_reach(self, inputs: Vectors, backups: Vectors) -> dict[str, Array]:
+        return {
+            name: self._levels[name].within_reach(u, backups[name]) for name, u in inputs.items()
+        }
+
     def backups(self, deviations: Vectors, index: int) -> dict[str, Array]:
         return {
             name: project_input(
@@ -63,7 +68,7 @@ class ImplicitFilter:
     """
 
     def __init__(self, certificate: Certificate) -> None:
-        network = certificate.network
+        self._certificate, network = certificate, certificate.network
         self._models, self._origin = network.agents, network.operating_state
         places = np.arange(len(self._origin))
         self._places = {
@@ -73,6 +78,13 @@ class ImplicitFilter:
         self._problem = ImplicitProblem(certificate)
         self._certified = certificate.sets
         self._known = _Sets(self._models, self._certified)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy lays out its own arrays, and keeps the last set found."""
+        return type(self), (self._certificate,), self._known.sets[len(self._certified) :]
+
+    def __setstate__(self, found: Sequence[Mapping[str, SetPart]]) -> None:
+        self._known = _Sets(self._models, [*self._certified, *found])
 
     def reset(self) -> None:
         """Forget the last set found."""
@@ -90,7 +102,7 @@ class ImplicitFilter:
             name: backups[name] if u is None else project_input(self._models[name], u)
             for name, u in proposed.items()
         }
-        if passed := self._nearest_safe(deviations, wanted):
+        if passed := self._nearest_safe(deviations, wanted, backups):
             inputs, index = passed
             return [
                 Choice(u, reason_for(proposed[name], wanted[name], u), self._label(index))
@@ -103,11 +115,14 @@ class ImplicitFilter:
             for name, u in backups.items()
         ]
 
-    def _nearest_safe(self, deviations: Vectors, wanted: Vectors) -> tuple[Vectors, int] | None:
+    def _nearest_safe(
+        self, deviations: Vectors, wanted: Vectors, backups: Vectors
+    ) -> tuple[Vectors, int] | None:
         """Inputs that pass, and the known set that they pass with."""
         if (index := self._known.passing(deviations, wanted)) is not None:
             return wanted, index
-        if (found := self._problem.solve(deviations, wanted)) is None:
+        target = self._known.within_reach(wanted, backups)
+        if (found := self._problem.solve(deviations, target)) is None:
             return None
         parts, solved = found
         known = _Sets(self._models, [*self._certified, parts])

@@ -10,6 +10,7 @@ import numpy as np
 
 from safemesh.certificate.parts import Share
 from safemesh.collective import Program, agree
+from safemesh.filters.backup import HUGE
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice, reason_for
 from safemesh.filters.forecast import Levels
 from safemesh.filters.inputs import project_input
@@ -30,10 +31,10 @@ class _Sets:
 
     def __init__(self, model: AgentModel, share: Share) -> None:
         self.parts = share.parts
-        self._levels = Levels(model, share)
+        self.levels = Levels(model, share)
 
     def now_and_next(self, deviation: Array, u: Array | None) -> Array:
-        return np.fmin(self._levels.now_and_next(deviation, u), _CAP)
+        return np.fmin(self.levels.now_and_next(deviation, u), _CAP)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,8 @@ class ImplicitAgent:
 
         passed = yield from self._nearest_passing(held.sets, deviation, wanted, [wanted])
         if passed is None and levels[home] < _CAP:
-            passed, warm = yield from self._search(held, deviation, wanted)
+            target = held.sets.levels.within_reach(wanted, backup)
+            passed, warm = yield from self._search(held, deviation, target)
             held = replace(held, warm=warm)
         if passed is not None:
             reason = reason_for(proposal, wanted, passed.u)
@@ -90,9 +92,11 @@ class ImplicitAgent:
         """The best input that passed in any round, and where the next search should begin."""
         model, best = self._model, None
         warm = held.warm or (yield from start_from(model, self._share.parts[0]))
-        search = ImplicitSearch(warm, deviation, wanted)
+        search = yield from ImplicitSearch.begin(warm, deviation, wanted)
         for _ in range(_MOST_ROUNDS):
             latest = yield from search.round()
+            if latest is None:
+                break
             sets = held.sets if latest.verified is None else self._with(latest.verified)
             inputs = [project_input(model, wanted + k * (latest.u - wanted)) for k in _STRETCHES]
             passed = yield from self._nearest_passing(sets, deviation, wanted, inputs)
@@ -128,4 +132,4 @@ class ImplicitAgent:
 
 
 def _squared_distance(u: Array, wanted: Array) -> float:
-    return min(math.dist(u, wanted), 1e100) ** 2
+    return float(np.fmin(math.dist(u, wanted), HUGE)) ** 2

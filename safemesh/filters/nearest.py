@@ -13,7 +13,7 @@ _FAR_RADII = 1e7
 
 def draw_in(vector: Array, limit: float) -> Array:
     """Shorten `vector`, if need be, until no entry exceeds `limit`. A far target loses digits."""
-    largest = float(np.abs(vector).max())
+    largest = float(np.abs(vector).max(initial=0.0))
     return vector * (limit / largest) if largest > limit else vector
 
 

@@ -11,6 +11,7 @@ level are one more budget, with a common price.
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -34,11 +35,12 @@ _WEIGHT = 1000.0
 _HIGHEST_PRICE = 100 * _WEIGHT
 """On the rim of the safe states no input may pass with room to spare, and the price has no end."""
 _MARGIN = 1e-3
-"""The decay that pays for the copies' disagreement, as a share of the rate."""
+"""The decay that pays for the copies' disagreement, as a share of each direction's pace."""
 _FIRST_BOOST, _MOST_BOOST = 10.0, 50.0
 """The forces must grow from about 1 to about W, and they grow at the pace of the penalties."""
 _ROUNDS_AT_FULL_PACE = 12
-_SETTLED = 1e-3 * _WEIGHT
+_SETTLED, _DIVERGED = 1e-3 * _WEIGHT, 1e4 * _WEIGHT
+"""Bounds on the fleet's squared residual in a round."""
 
 
 @dataclass(eq=False)
@@ -76,20 +78,30 @@ def start_from(model: AgentModel, first: SetPart) -> Program[WarmStart]:
 class ImplicitSearch:
     """One agent's search in one step. `deviation` is that of x_N, and `wanted` is absolute."""
 
-    def __init__(self, start: WarmStart, deviation: Array, wanted: Array) -> None:
+    def __init__(self, start: WarmStart, deviation: Array, wanted: Array, weight: float) -> None:
         # A copy, since the plant may issue the step again.
         self.warm = replace(start, state=deepcopy(start.state), share=deepcopy(start.share))
         self.warm.state.boost = _FIRST_BOOST
-        self._deviation, self._wanted = deviation, wanted
+        self._deviation, self._wanted, self._weight = deviation, wanted, weight
         self._rounds = 0
 
-    def round(self) -> Program[Round]:
+    @classmethod
+    def begin(cls, start: WarmStart, deviation: Array, wanted: Array) -> Program[Self]:
+        """With a W that falls as the wanted inputs grow, so that the forces stay of order W."""
+        farthest = np.abs(wanted - start.task.model.operating_input).max(initial=0.0)
+        _, (least,) = yield from agree(minima=[start.unit / max(farthest, start.unit)])
+        return cls(start, deviation, wanted, _WEIGHT * float(least))
+
+    def round(self) -> Program[Round | None]:
+        """None if the iteration has diverged."""
         task, state = self.warm.task, self.warm.state
         last, u, own = yield from self._iterate()
         claim = make_claim(task, last)
         beta, least = claim.terms()
         sums, minima = yield from agree([beta, own.primal, own.dual], least)
         beta, primal, dual = sums.tolist()
+        if primal + dual > _DIVERGED:
+            return None
         verdict = Verdict.of(task, beta, minima)
         verified = (yield from certify(task, state, claim, verdict)) if verdict.slack > 0 else None
         self._adapt(Residuals(primal, dual))
@@ -101,7 +113,7 @@ class ImplicitSearch:
         local = yield from build(task, state)
         scale = local.scaled.input_scale
         v, level = add_prediction(local.problem, local.scaled, local.E[model.name], self._deviation)
-        weights = _WEIGHT * (scale / self.warm.unit) ** 2
+        weights = self._weight * (scale / self.warm.unit) ** 2
         nearness = Pull(v, weights, (self._wanted - model.operating_input) / scale)
         for _ in range(ROUND):
             pulls = [nearness, Pull(level, share.rho, share.target())]
@@ -119,5 +131,6 @@ class ImplicitSearch:
         pace = FULL_PACE / max(1.0, self._rounds / _ROUNDS_AT_FULL_PACE) ** 2
         state.balance(residuals, _MOST_BOOST)
         state.adapt("union", pace)
-        state.allotments.margin = _MARGIN * state.rate * np.eye(len(state.frame))
+        root = state.allotments.stiffness
+        state.allotments.margin = _MARGIN * state.rate * root @ root
         self.warm.share.retune(state.boost, pace)

@@ -6,11 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from safemesh import SafetyFilter
+from safemesh import Network, SafetyFilter, synthesize
 from safemesh.filters import implicit_agent
 from safemesh.protocol.faults import Fault
+from safemesh.synthesis import admm_implicit
 from safemesh.synthesis.admm_implicit import ImplicitSearch
-from support import online, simulated
+from support import online, plants, simulated
+from support.lockstep import run_together
 
 TOLERANCE = 0.05
 """On each force of chain3, whose limits are ±1."""
@@ -82,3 +84,38 @@ def test_a_state_that_no_set_can_hold_is_outside(distance):
     outcome = simulated.run(certificate, filter="implicit", steps=1, initial=(distance,) * 6)
     assert outcome.failure is None and outcome.reasons == {"outside": 3}
     assert np.abs(outcome.column("applied")).max() <= 1
+
+
+def unbounded_pair():
+    agents = [
+        plants.agent(name, [[1.1]], [[100]], coupling={other: [[0.05]]}, state_bounds=[[-1, 1]])
+        for name, other in ("ab", "ba")
+    ]
+    return synthesize(Network.from_document(plants.document(agents, 0.1, time="discrete")), sets=1)
+
+
+def one_step(certificate, state, proposed):
+    """What the fleet's agents apply, and why."""
+    network, programs = certificate.network, {}
+    for name, model in network.agents.items():
+        agent = implicit_agent.ImplicitAgent(model, certificate.share(name))
+        x_N = online.neighbourhood(network, name, state)
+        programs[name] = agent.choose(agent.first, x_N, proposed[network.input_slices[name]])
+    choices = [choice for choice, _ in run_together(programs).values()]
+    return np.concatenate([c.applied for c in choices]), {c.reason for c in choices}
+
+
+@pytest.mark.parametrize("far", [1.0, 1e6, 1.7e308])
+def test_a_far_proposal_for_an_unbounded_input_gets_the_nearest_safe_one(far):
+    certificate, state, proposed = unbounded_pair(), np.zeros(2), np.array([far, 0.0])
+    applied, reasons = one_step(certificate, state, proposed)
+    central = SafetyFilter(certificate, "implicit").filter(state, proposed)
+    assert "blended" in reasons and central.reason == "blended"
+    # An input of 0.01 takes the state to its limit.
+    assert 0.0098 < applied[0] <= 0.01 and 0.0098 < central.applied[0] <= 0.01
+
+
+def test_a_search_that_diverges_ends_with_the_backup(monkeypatch):
+    monkeypatch.setattr(admm_implicit, "_DIVERGED", 0.0)
+    applied, reasons = one_step(unbounded_pair(), np.zeros(2), np.ones(2))
+    assert reasons == {"backup"} and not applied.any()

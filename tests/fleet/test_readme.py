@@ -8,8 +8,8 @@ from support.manual import blocks
 
 def test_from_a_network_file_to_a_guaranteed_run(command, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    _, session = blocks("README.md", "sh")
-    for line in session.splitlines():
+    _, commands = blocks("README.md", "sh")
+    for line in commands.splitlines():
         program, *arguments = shlex.split(line, comments=True)
         status, output, errors = command(*arguments)
         assert (program, status) == ("safemesh", 0), errors

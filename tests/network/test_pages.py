@@ -29,8 +29,8 @@ def test_the_network_file_and_the_message_about_it():
 
 def test_the_output_of_check(capsys):
     check(examples.EXAMPLES / "chain3.toml")
-    (session,) = blocks("network-files.md", "console")
-    assert session.partition("\n")[2] == capsys.readouterr().out
+    (transcript,) = blocks("network-files.md", "console")
+    assert transcript.partition("\n")[2] == capsys.readouterr().out
 
 
 def test_the_fault_file(tmp_path):

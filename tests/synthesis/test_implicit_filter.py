@@ -1,5 +1,7 @@
 """The implicit filter in one process, against brute force over every corner."""
 
+import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -116,3 +118,17 @@ def test_a_state_that_no_set_can_hold_is_outside_and_gets_an_input_within_its_li
     decision = guard.filter(np.full(6, distance), np.zeros(3))
     assert (decision.reason, decision.set) == ("outside", None)
     assert (np.abs(decision.applied) <= 1).all()
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda guard: pickle.loads(pickle.dumps(guard))])
+def test_a_copy_keeps_the_set_that_was_found(monkeypatch, copied):
+    certificate = online.certificate("chain3")
+    guard = SafetyFilter(certificate, "implicit")
+    states, _, _ = online.closed_loop(
+        certificate.network, certificate, guard, PushLearner, "worst", 15
+    )
+    monkeypatch.setattr(ImplicitProblem, "solve", lambda *arguments: None)
+    assert guard.level(states[-1]) > 1
+    theirs, ours = (each.filter(states[-1], np.ones(3)) for each in (copied(guard), guard))
+    assert theirs.reason == ours.reason != "outside"
+    assert np.array_equal(theirs.applied, ours.applied)
