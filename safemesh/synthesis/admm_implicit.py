@@ -39,7 +39,7 @@ _MARGIN = 1e-3
 _FIRST_BOOST, _MOST_BOOST = 10.0, 50.0
 """The forces must grow from about 1 to about W, and they grow at the pace of the penalties."""
 _ROUNDS_AT_FULL_PACE = 12
-_SETTLED, _DIVERGED = 1e-3 * _WEIGHT, 1e4 * _WEIGHT
+_SETTLED, _DIVERGED = 2e-4 * _WEIGHT, 1e4 * _WEIGHT
 """Bounds on the fleet's squared residual in a round."""
 
 
