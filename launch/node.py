@@ -1,17 +1,15 @@
 """One process of a fleet, local or deployed: `python -P -m safemesh.launch.node BUNDLE`."""
 
-import argparse
 import logging
 import os
 import signal
 import sys
 from contextlib import ExitStack, suppress
-from functools import partial
-from pathlib import Path
 
-from safemesh.errors import SafemeshError, printable
+from safemesh.errors import InputError, SafemeshError, printable
 from safemesh.files import remove_tree
 from safemesh.launch.bundle import KEYS_FILE, Bundle
+from safemesh.launch.node_options import USAGE, NodeOptions, parse
 from safemesh.launch.roles import AgentRole, Finished, PlantRole, Role
 from safemesh.launch.state import State, fleet_id
 from safemesh.launch.tether import Tether
@@ -41,7 +39,7 @@ class _OneLine(logging.Formatter):
 class Node:
     """A process from its start to its end."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
+    def __init__(self, options: NodeOptions) -> None:
         self._options = options
         self._bundle = Bundle.load(options.bundle)
         self._keys = KeyRing.load(options.keys or options.bundle / KEYS_FILE)
@@ -121,23 +119,6 @@ class Node:
         coordinate(self._bundle, self._state, self._open_links, results, self._tether)
 
 
-def _parse(arguments: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog="python -m safemesh.launch.node",
-        description=__doc__,
-        formatter_class=partial(argparse.HelpFormatter, width=100),  # or it would load shutil
-    )
-    parser.add_argument("bundle", type=Path, help="the folder that holds bundle.json")
-    parser.add_argument("--keys", type=Path, help="the key file (default: BUNDLE/keys.json)")
-    parser.add_argument("--state", type=Path, help="a folder that lasts (default: BUNDLE/state)")
-    parser.add_argument(
-        "--results", type=Path, help="for the coordinator's results (default: BUNDLE/results)"
-    )
-    for supervisors_own in ("--tether-fd", "--listener-fd"):
-        parser.add_argument(supervisors_own, type=int, help=argparse.SUPPRESS)
-    return parser.parse_args(arguments)
-
-
 def _start_logging(is_supervised: bool) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine("%(message)s" if is_supervised else "%(asctime)s %(message)s"))
@@ -149,7 +130,14 @@ def _start_logging(is_supervised: bool) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Returns 0 after SIGTERM, and once the coordinator has ended the job, well or not."""
-    options = _parse(arguments)
+    try:
+        options = parse(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        print(printable(str(error)), file=sys.stderr)
+        return error.exit_status
+    if options is None:
+        print(USAGE)
+        return 0
     _start_logging(is_supervised=options.tether_fd is not None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the event loop takes over
     try:

@@ -15,6 +15,7 @@ from safemesh.errors import InputError
 from safemesh.launch.bundle import Bundle, make_bundles
 from safemesh.launch.children import Children
 from safemesh.launch.job import Job
+from safemesh.launch.node import main
 from safemesh.launch.roles import agent_brief, whole_problem
 from safemesh.launch.state import State, fleet_id
 from safemesh.options import RunOptions, SynthesisOptions
@@ -173,3 +174,12 @@ def test_names_stay_text_in_the_status_and_the_metrics(command, tmp_path):
     status, out, err = command("status", tmp_path)
     assert '[red]"a\\b"\\x1b\\n' in out and "75%" in out
     assert status == 1 and "stopped reporting" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [(["--help"], 0, "usage"), ([], 2, "one bundle"), (["a", "--kyes=b"], 2, "--kyes")],
+)
+def test_a_nodes_command_line_says_what_is_wrong(capsys, arguments, status, words):
+    assert main(arguments) == status
+    assert words in "".join(capsys.readouterr())
