@@ -9,7 +9,7 @@ import pytest
 from safemesh import Network, SafetyFilter, synthesize
 from safemesh.filters import implicit_agent
 from safemesh.protocol.faults import Fault
-from safemesh.synthesis import admm_implicit
+from safemesh.synthesis import admm_candidate, admm_implicit
 from safemesh.synthesis.admm_implicit import ImplicitSearch
 from support import online, plants, simulated
 from support.lockstep import run_together
@@ -70,6 +70,14 @@ def test_when_the_search_is_wrong_or_cut_short_the_last_sets_backup_keeps_the_li
     monkeypatch.setattr(implicit_agent, "_MOST_ROUNDS", 1)
     outcome = simulated.run(online.certificate("chain3"), filter="implicit", steps=25)
     assert set(outcome.reasons) == {"accepted", "backup"} and not outcome.events
+
+
+def test_a_set_that_the_verifier_refuses_never_vouches_for_an_input(monkeypatch):
+    assert [None] * 3 in run("push", 8).column("sets")[:6]  # a set that it found itself
+    monkeypatch.setattr(admm_candidate, "check_part", lambda *arguments: ["a failure"])
+    outcome = simulated.run(online.certificate("chain3"), filter="implicit", steps=6)
+    assert outcome.failure is None
+    assert all(None not in sets for sets in outcome.column("sets"))
 
 
 def test_it_guards_a_plant_with_disturbances_an_operating_point_and_an_agent_with_no_input():

@@ -17,7 +17,7 @@ from safemesh.launch.children import Children
 from safemesh.launch.job import Job
 from safemesh.launch.node import main
 from safemesh.launch.roles import agent_brief, whole_problem
-from safemesh.launch.state import State, fleet_id
+from safemesh.launch.state import State, fleet_id, read_kept
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.report import Report
 from support import examples, simulated
@@ -83,7 +83,11 @@ def test_nodes_synthesise_and_run_in_one_job_and_outlast_the_plants_restart(tmp_
         assert nodes.status("m1")["links"]["m2"] == "down"
         assert (tmp_path / "m1" / "state" / "health").exists()
         nodes.start("plant", "m3", "m2")
-        wait_for(lambda: list(tmp_path.glob("plant/state/*/bookmark.json")), "the first steps")
+
+        def has_made_steps():  # the bookmark is there from step 0
+            return any(read_kept(p)["step"] for p in tmp_path.glob("plant/state/*/bookmark.json"))
+
+        wait_for(has_made_steps, "the first steps")
         nodes.running["plant"].terminate()
         nodes.running["plant"].communicate(timeout=SLOWEST_S)
         nodes.start("plant")
