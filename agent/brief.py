@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from safemesh.certificate.parts import Share
+from safemesh.ellipsoids.parts import Share
 from safemesh.model import AgentModel, Place
 from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from safemesh.agent.brief import Brief
-from safemesh.agent.consultation import Answer, Consultation
 from safemesh.agent.guards import make_guard
-from safemesh.certificate.parts import Share
-from safemesh.filters.backup import own_state_backup
+from safemesh.agent.learner.consultation import Answer, Consultation
+from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.parts import Share
 from safemesh.filters.choice import Choice
 from safemesh.learning import Learner
 from safemesh.model import Array

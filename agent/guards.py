@@ -10,7 +10,7 @@ import numpy as np
 
 from safemesh.agent.brief import Brief
 from safemesh.agent.programs import as_dialogue
-from safemesh.certificate.parts import Share
+from safemesh.ellipsoids.parts import Share
 from safemesh.errors import FleetError, InputError
 from safemesh.filters.choice import Choice
 from safemesh.filters.suitability import require_suitable
@@ -52,7 +52,7 @@ class _ExplicitGuard:
     needs_every_neighbour = True
 
     def __init__(self, brief: Brief, run: RunOptions, share: Share) -> None:
-        from safemesh.filters.explicit import ExplicitFilter
+        from safemesh.ellipsoids.filters.explicit import ExplicitFilter
 
         model, place = brief.model, brief.place
         self._model = model
@@ -78,7 +78,7 @@ class _ImplicitGuard:
     needs_every_neighbour = True
 
     def __init__(self, brief: Brief, share: Share) -> None:
-        from safemesh.filters.implicit_agent import ImplicitAgent
+        from safemesh.ellipsoids.implicit.agent import ImplicitAgent
 
         self._brief = brief
         self._filter = ImplicitAgent(brief.model, share)
@@ -106,7 +106,7 @@ class _LocalGuard:
     needs_every_neighbour = False
 
     def __init__(self, model: AgentModel, share: Share) -> None:
-        from safemesh.filters.local import LocalFilter
+        from safemesh.ellipsoids.filters.local import LocalFilter
 
         self._filter = LocalFilter(model, share)
 

@@ -13,15 +13,15 @@ import numpy as np
 
 from safemesh.agent.brief import Brief
 from safemesh.agent.programs import as_dialogue
-from safemesh.certificate.parts import Share
 from safemesh.collective import Progress
+from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.synthesis.found import FoundSet
 from safemesh.model import Plain
 from safemesh.options import SynthesisOptions
 from safemesh.protocol.conversation import Conversation, Dialogue, Pacing, Talk
 from safemesh.protocol.machine import Effect, Record
 from safemesh.protocol.mailbox import Mailbox
 from safemesh.protocol.messages import Alive, Data, Need
-from safemesh.synthesis.found import FoundSet
 
 
 class Synthesis:
@@ -88,7 +88,7 @@ class Synthesis:
         self._records += [Record("set", data) for data in self._set_records()]
         while len(self._found) < options.sets:
             # Only now, so that an agent which has all its sets loads no solver.
-            from safemesh.synthesis.admm import find_set
+            from safemesh.ellipsoids.admm.program import find_set
 
             self._mailbox.open(len(self._found))
             program = find_set(brief.model, brief.place, options, tuple(self._found))

@@ -10,8 +10,8 @@ from benchmarks.plain_cvxpy import solve_set
 from benchmarks.plants import example
 from benchmarks.rows import Row, faster
 from benchmarks.timing import median_seconds
+from safemesh.ellipsoids.synthesis.regions import region_points
 from safemesh.model import Array
-from safemesh.synthesis.regions import region_points
 
 _SETS = 10
 

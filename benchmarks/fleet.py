@@ -9,8 +9,8 @@ from benchmarks.bare_fleet import Payloads, bare_step_times_s
 from benchmarks.plants import certified, chain
 from benchmarks.rows import Row, duration
 from benchmarks.step_records import StepRecords
-from safemesh.launch.job import Job
-from safemesh.launch.local import run_fleet
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.supervisor import run_fleet
 from safemesh.options import RunOptions
 from safemesh.protocol.codec import FleetId, encode
 from safemesh.protocol.messages import Command, Data, Tick

@@ -14,9 +14,9 @@ from benchmarks.plants import certified, example
 from benchmarks.rows import Row, duration
 from benchmarks.step_records import StepRecords
 from benchmarks.timing import median_seconds
-from safemesh.launch.bundle import Bundle
-from safemesh.launch.job import Job
-from safemesh.launch.local import run_fleet
+from safemesh.launch.jobs.bundle import Bundle
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.supervisor import run_fleet
 from safemesh.model import Plain
 from safemesh.options import RunOptions
 

@@ -9,8 +9,8 @@ import numpy as np
 import safemesh
 from benchmarks.plants import certified, example
 from benchmarks.rows import Row
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.in_process import simulate
 from safemesh.model import Plain
 from safemesh.options import FilterKind, RunOptions
 

@@ -8,8 +8,8 @@ import networkx
 import safemesh
 from benchmarks.rows import Row
 from benchmarks.step_records import StepRecords
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.in_process import simulate
 from safemesh.options import FilterKind, RunOptions
 
 _GRIDS = {10: (2, 5), 100: (10, 10), 1000: (25, 40)}

@@ -7,8 +7,8 @@ import networkx
 import numpy as np
 
 import safemesh
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.in_process import simulate
 from safemesh.model import Array
 from safemesh.options import Shape, SynthesisOptions
 from safemesh.plant.simulated import SimulatedPlant

@@ -19,9 +19,9 @@ from matplotlib.figure import Figure
 import safemesh
 from benchmarks.plants import chain, closed_loop
 from benchmarks.rows import Row, duration
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
-from safemesh.launch.results import RunFolder
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.jobs.results import RunFolder
+from safemesh.launch.local.in_process import simulate
 from safemesh.options import RunOptions, Shape
 from safemesh.report import write_report
 

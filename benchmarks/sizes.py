@@ -6,7 +6,7 @@ from typing import Any
 import safemesh
 from benchmarks.plants import by_admm, example
 from benchmarks.rows import Row
-from safemesh.certificate.volume import relative_volume
+from safemesh.ellipsoids.volume import relative_volume
 from safemesh.options import SynthesisOptions
 
 KINDS: dict[str, dict[str, Any]] = {

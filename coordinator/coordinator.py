@@ -15,10 +15,10 @@ from safemesh.errors import InputError
 from safemesh.files import write_text
 from safemesh.protocol.control import Chunk, Control, Status, Stop
 from safemesh.protocol.journal import Mirror
-from safemesh.protocol.links import Links
 from safemesh.protocol.messages import PLANT, Message
 from safemesh.protocol.report import Report
-from safemesh.protocol.service import Service
+from safemesh.protocol.transport.links import Links
+from safemesh.protocol.transport.service import Service
 
 Finishes = dict[str, dict[str, Any]]
 """Each process's "finish" record, in the order in which they were heard."""

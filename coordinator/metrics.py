@@ -10,7 +10,7 @@ from typing import Any
 
 from safemesh.coordinator.status import Snapshot
 from safemesh.errors import InputError
-from safemesh.protocol.sockets import split_address
+from safemesh.protocol.transport.sockets import split_address
 
 _METRICS = {
     "up": ("gauge", "Whether the process is reporting to the coordinator."),

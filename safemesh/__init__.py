@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate as Certificate
     from safemesh.certificate.file import load_certificate as load_certificate
+    from safemesh.ellipsoids.synthesis.central import synthesize as synthesize
     from safemesh.errors import CertificateError as CertificateError
     from safemesh.errors import InputError as InputError
     from safemesh.errors import SafemeshError as SafemeshError
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from safemesh.network.file import load_network as load_network
     from safemesh.network.generators import mass_spring as mass_spring
     from safemesh.network.network import Network as Network
-    from safemesh.synthesis.central import synthesize as synthesize
 
 _HOMES = {
     "Certificate": "certificate.certificate",
@@ -31,7 +31,7 @@ _HOMES = {
     "load_certificate": "certificate.file",
     "load_network": "network.file",
     "mass_spring": "network.generators",
-    "synthesize": "synthesis.central",
+    "synthesize": "ellipsoids.synthesis.central",
 }
 
 if not TYPE_CHECKING:

@@ -23,7 +23,7 @@ def check(
 
 def describe(summary: dict[str, Any]) -> str:
     """The summary as plain text, so that no name is read as markup."""
-    from safemesh.network.wording import counted
+    from safemesh.reading.wording import counted
 
     sizes = [counted(len(summary["agents"]), "agent")]
     sizes += [counted(summary["states"], "state"), counted(summary["inputs"], "input")]

@@ -24,9 +24,9 @@ def demo(
 
     from safemesh.certificate.describe import describe
     from safemesh.certificate.file import load_certificate
-    from safemesh.launch.execution import Venue, run_into, synthesize_by_admm
-    from safemesh.launch.job import Job
-    from safemesh.launch.outputs import require_writable
+    from safemesh.launch.commands.execution import Venue, run_into, synthesize_by_admm
+    from safemesh.launch.commands.outputs import require_writable
+    from safemesh.launch.jobs.job import Job
     from safemesh.network.generators import mass_spring
 
     for name in _RUNS:

@@ -56,7 +56,7 @@ def deploy(
     from safemesh.launch.deploy.modules import gather_modules, read_requirements
     from safemesh.launch.deploy.plan import Plan
     from safemesh.launch.deploy.targets import write_deployment
-    from safemesh.launch.prepare import metrics_address, prepare_run
+    from safemesh.launch.jobs.prepare import metrics_address, prepare_run
     from safemesh.network.file import load_network
 
     if inventory is not None and target == "compose":

@@ -49,12 +49,13 @@ def import_(
     Options override the file's variables of the same name.
     """
     from safemesh.launch.commands.check import describe
-    from safemesh.network import importing, shapes
+    from safemesh.network import importing
     from safemesh.network.file import name_after
     from safemesh.network.network import Network
     from safemesh.network.summary import summarize
-    from safemesh.network.tables import by_name
-    from safemesh.network.wording import at, listed
+    from safemesh.reading import shapes
+    from safemesh.reading.tables import by_name
+    from safemesh.reading.wording import at, listed
 
     if output.suffix.lower() in (".mat", ".npz") or output.resolve() == file.resolve():
         raise InputError(
@@ -93,7 +94,7 @@ def _pairs(options: list[str] | None) -> dict[str, str]:
 
 
 def _partition(sizes: str | None, agents: list[str] | None) -> object:
-    from safemesh.network.wording import at
+    from safemesh.reading.wording import at
 
     if sizes and agents:
         raise InputError("give --partition or --agent, not both")

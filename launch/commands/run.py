@@ -15,8 +15,8 @@ from safemesh.launch.terminal import say
 from safemesh.options import BUILT_IN_LEARNERS, PATIENCE_S, SIMULATED_PLANTS, RunOptions
 
 if TYPE_CHECKING:
-    from safemesh.launch.execution import Venue
-    from safemesh.launch.job import Job
+    from safemesh.launch.commands.execution import Venue
+    from safemesh.launch.jobs.job import Job
 
 
 def run(
@@ -42,10 +42,10 @@ def run(
     metrics: flags.Metrics = None,
 ) -> None:
     """Filter a learner's inputs, with one process for each agent."""
-    from safemesh.launch.execution import Venue, run_into
-    from safemesh.launch.outputs import RUN_FILES, require_writable
-    from safemesh.launch.prepare import metrics_address, prepare_run
-    from safemesh.launch.results import describe_run
+    from safemesh.launch.commands.execution import Venue, run_into
+    from safemesh.launch.commands.outputs import RUN_FILES, require_writable
+    from safemesh.launch.jobs.prepare import metrics_address, prepare_run
+    from safemesh.launch.jobs.results import describe_run
     from safemesh.network.file import load_network
 
     if in_process and metrics is not None:
@@ -80,9 +80,9 @@ def run(
 
 def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
     """Synthesise first, in a fleet of its own, so that the filtering agents load no solver."""
+    from safemesh.launch.commands.execution import synthesize_by_admm
     from safemesh.launch.commands.synth import describe_synthesis
-    from safemesh.launch.execution import synthesize_by_admm
-    from safemesh.launch.prepare import require_safe_start
+    from safemesh.launch.jobs.prepare import require_safe_start
 
     assert job.run is not None
     _find_users_code(job.run)
@@ -99,8 +99,8 @@ def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
 
 def _find_users_code(run: RunOptions) -> None:
     """Fail on a mistyped MODULE:NAME now, and not after a long synthesis."""
-    from safemesh.agent.learners import SOCKET_PREFIX
-    from safemesh.agent.user_code import load_object
+    from safemesh.agent.learner.loading import SOCKET_PREFIX
+    from safemesh.agent.learner.user_code import load_object
 
     path = sys.path.copy()
     try:

@@ -19,7 +19,7 @@ def status(
     from rich.console import Console
 
     from safemesh.coordinator.status import SILENT_AFTER_S, read_status
-    from safemesh.launch.views import status_table
+    from safemesh.launch.commands.views import status_table
 
     snapshot = read_status(folder)
     is_stale = snapshot["state"] == "running" and snapshot["age_s"] > SILENT_AFTER_S

@@ -39,11 +39,11 @@ def synth(
     in_process: flags.InProcess = False,
 ) -> None:
     """Find safe sets and their backups, verify them, and write the certificate."""
-    from safemesh.launch.execution import Venue, synthesize_by_admm
-    from safemesh.launch.fault_file import load_faults
-    from safemesh.launch.job import Job
-    from safemesh.launch.outputs import require_writable
-    from safemesh.launch.prepare import require_patience
+    from safemesh.launch.commands.execution import Venue, synthesize_by_admm
+    from safemesh.launch.commands.outputs import require_writable
+    from safemesh.launch.jobs.fault_file import load_faults
+    from safemesh.launch.jobs.job import Job
+    from safemesh.launch.jobs.prepare import require_patience
     from safemesh.network.file import load_network
 
     count = SynthesisOptions.sets if sets is None else sets
@@ -83,8 +83,8 @@ def describe_synthesis(certificate: Certificate) -> list[str]:
 def _central(network: Network, options: SynthesisOptions) -> Certificate:
     from dataclasses import asdict
 
-    from safemesh.launch import views
-    from safemesh.synthesis.central import synthesize
+    from safemesh.ellipsoids.synthesis.central import synthesize
+    from safemesh.launch.commands import views
 
     bar, done = views.Bar("Central synthesis", options.sets, "sets"), [0]
     with views.live(lambda: bar.at(done[-1])):

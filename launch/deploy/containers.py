@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from safemesh.errors import InputError
-from safemesh.launch.bundle import BUNDLE_FILE
 from safemesh.launch.deploy import image
 from safemesh.launch.deploy.folder import Files, digest, within
 from safemesh.launch.deploy.inventory import FIRST_PORT
@@ -11,8 +10,9 @@ from safemesh.launch.deploy.layout import BUNDLES, FILES, KEYS, MODULES, service
 from safemesh.launch.deploy.modules import has_own_learner, has_own_plant
 from safemesh.launch.deploy.plan import IGNORED_BY_GIT, Plan
 from safemesh.launch.deploy.rendering import render
+from safemesh.launch.jobs.bundle import BUNDLE_FILE
 from safemesh.protocol.messages import COORDINATOR, PLANT
-from safemesh.protocol.sockets import is_ip, split_address
+from safemesh.protocol.transport.sockets import is_ip, split_address
 
 _METRICS_PORT = 9464
 _EVERY_INTERFACE = "0.0.0.0"

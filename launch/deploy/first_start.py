@@ -10,11 +10,11 @@ from pathlib import Path
 
 from safemesh.errors import InputError
 from safemesh.files import write_text
-from safemesh.launch.bundle import BUNDLE_FILE, Bundle
 from safemesh.launch.deploy.keys import renew_key_rings
 from safemesh.launch.deploy.layout import BUNDLES, CONTAINER_USER, FILES, KEYS, RESULTS
+from safemesh.launch.jobs.bundle import BUNDLE_FILE, Bundle
 from safemesh.launch.terminal import say, tell
-from safemesh.protocol.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyRing
 
 
 def hand_out_bundles(host: Path, volumes: Path) -> int:

@@ -10,10 +10,10 @@ from pathlib import Path, PurePosixPath
 
 from safemesh.errors import InputError
 from safemesh.files import write_text
+from safemesh.launch.commands.outputs import require_writable
 from safemesh.launch.deploy.layout import KEYS, SECRET_SUFFIX
-from safemesh.launch.outputs import require_writable
 from safemesh.launch.signals import deferred_signals
-from safemesh.protocol.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyRing
 
 FORMAT = 1
 MANIFEST = ".deployment.json"

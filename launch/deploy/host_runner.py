@@ -10,11 +10,11 @@ import time
 from pathlib import Path
 
 from safemesh.errors import InputError
-from safemesh.launch.bundle import BUNDLE_FILE, Bundle
 from safemesh.launch.deploy.layout import BUNDLES, FILES, KEYS, MODULES, RESULTS
+from safemesh.launch.jobs.bundle import BUNDLE_FILE, Bundle
 from safemesh.launch.signals import STOPPING
 from safemesh.launch.terminal import tell
-from safemesh.protocol.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyRing
 
 _LOOK_EVERY_S = 0.05
 _START_AT_MOST_EVERY_S = 1.0

@@ -1,12 +1,12 @@
 """The files of a fleet on machines without Docker: one folder for each."""
 
 from safemesh.agent.labels import label
-from safemesh.launch.bundle import BUNDLE_FILE
 from safemesh.launch.deploy.folder import Files, within
 from safemesh.launch.deploy.inventory import Host
 from safemesh.launch.deploy.layout import BUNDLES, KEYS, MODULES, service_name
 from safemesh.launch.deploy.plan import IGNORED_BY_GIT, Plan
 from safemesh.launch.deploy.rendering import render
+from safemesh.launch.jobs.bundle import BUNDLE_FILE
 
 
 def hosts_files(plan: Plan) -> Files:

@@ -8,13 +8,13 @@ from pydantic import PlainValidator
 
 from safemesh.errors import InputError
 from safemesh.files import StrPath
-from safemesh.network import values
 from safemesh.network.network import Network
-from safemesh.network.reading import read_document
-from safemesh.network.tables import Table, Whole, each, require_format
-from safemesh.network.wording import at, listed, shown
 from safemesh.protocol.messages import COORDINATOR, PLANT
-from safemesh.protocol.sockets import is_ip
+from safemesh.protocol.transport.sockets import is_ip
+from safemesh.reading import values
+from safemesh.reading.documents import read_document
+from safemesh.reading.tables import Table, Whole, each, require_format
+from safemesh.reading.wording import at, listed, shown
 
 FORMAT = 1
 FIRST_PORT = 7400

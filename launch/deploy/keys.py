@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from safemesh.protocol.keys import KeyRing, make_key_rings
+from safemesh.protocol.transport.keys import KeyRing, make_key_rings
 
 
 def renew_key_rings(

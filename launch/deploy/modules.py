@@ -7,15 +7,15 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from safemesh.agent.learners import SOCKET_PREFIX
-from safemesh.agent.user_code import source_file, split_spec
+from safemesh.agent.learner.loading import SOCKET_PREFIX
+from safemesh.agent.learner.user_code import source_file, split_spec
 from safemesh.errors import InputError
 from safemesh.launch.deploy.folder import MANIFEST, Files
 from safemesh.launch.deploy.layout import SECRET_SUFFIX
-from safemesh.network.decoding import decode
-from safemesh.network.reading import read_bytes
-from safemesh.network.wording import at
 from safemesh.options import BUILT_IN_LEARNERS, SIMULATED_PLANTS, RunOptions
+from safemesh.reading.decoding import decode
+from safemesh.reading.documents import read_bytes
+from safemesh.reading.wording import at
 
 MAX_BYTES = 1 << 30
 

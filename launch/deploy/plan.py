@@ -4,15 +4,15 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from safemesh.agent.learners import SOCKET_PREFIX
-from safemesh.launch.bundle import Bundle, make_bundles
+from safemesh.agent.learner.loading import SOCKET_PREFIX
 from safemesh.launch.deploy.folder import DeploymentFolder, Files, digest
 from safemesh.launch.deploy.inventory import Host
 from safemesh.launch.deploy.keys import renew_key_rings
 from safemesh.launch.deploy.layout import SECRET_SUFFIX, service_name
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.bundle import Bundle, make_bundles
+from safemesh.launch.jobs.job import Job
 from safemesh.options import RunOptions
-from safemesh.protocol.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyRing
 
 IGNORED_BY_GIT = {".gitignore": f"*{SECRET_SUFFIX}\n".encode()}
 

@@ -11,7 +11,7 @@ from safemesh.launch.deploy.hosts import hosts_files
 from safemesh.launch.deploy.inventory import single_host
 from safemesh.launch.deploy.layout import RESULTS, service_name
 from safemesh.launch.deploy.plan import Plan
-from safemesh.network.wording import counted, listed
+from safemesh.reading.wording import counted, listed
 
 _STACK_NAME_CHARACTERS = 18
 

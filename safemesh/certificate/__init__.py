@@ -1,1 +1,1 @@
-"""Certificates: their parts, their file, and the verifier that proves them."""
+"""What every certificate has: its file, its network and its kind."""

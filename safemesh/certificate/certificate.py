@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from safemesh.certificate import document
 from safemesh.certificate.failure import list_failures
-from safemesh.certificate.parts import SetPart, Share, Witness
-from safemesh.certificate.verifier import check_certificate
+from safemesh.ellipsoids.parts import SetPart, Share, Witness
+from safemesh.ellipsoids.verifier.checks import check_certificate
 from safemesh.errors import CertificateError, InputError
 from safemesh.files import StrPath, write_text
 from safemesh.model import AgentModel, Array, Plain
 from safemesh.network.network import Network
-from safemesh.network.wording import at
 from safemesh.options import MAX_SETS, Links, Shape, require_choice, require_count
+from safemesh.reading.wording import at
 
 
 @dataclass(frozen=True, eq=False, repr=False)

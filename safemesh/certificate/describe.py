@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.certificate.room import Room, rooms
-from safemesh.certificate.volume import relative_volume
-from safemesh.network.wording import counted
+from safemesh.ellipsoids.room import Room, rooms
+from safemesh.ellipsoids.volume import relative_volume
+from safemesh.reading.wording import counted
 
 ROOM_HEADER = ("agent", "state", "can go", "limits", "share of the way to the nearer limit")
 

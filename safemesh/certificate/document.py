@@ -9,14 +9,14 @@ from typing import TypeVar, cast, get_args
 
 import numpy as np
 
-from safemesh.certificate.parts import SetPart, Witness
+from safemesh.ellipsoids.parts import SetPart, Witness
 from safemesh.errors import InputError
 from safemesh.model import Array, Plain
-from safemesh.network import values
 from safemesh.network.network import Network
-from safemesh.network.tables import each, require_format
-from safemesh.network.wording import at, require_at_most, shown
 from safemesh.options import MAX_SETS, Links, Shape
+from safemesh.reading import values
+from safemesh.reading.tables import each, require_format
+from safemesh.reading.wording import at, require_at_most, shown
 
 FORMAT = 1
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.files import StrPath
-from safemesh.network.reading import read_document
+from safemesh.reading.documents import read_document
 
 _MAX_BYTES = 512 * 2**20  # an agent takes about 1 kB in each set
 

@@ -15,8 +15,8 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.certificate.parts import SetPart
-from safemesh.certificate.verifier import check_part
+from safemesh.ellipsoids.parts import SetPart
+from safemesh.ellipsoids.verifier.checks import check_part
 from safemesh.envs.ranges import input_bounds, input_range
 from safemesh.errors import InputError
 from safemesh.filters.inputs import within_input_limits

@@ -1,1 +1,1 @@
-"""The safety filters, for one agent and for a whole network."""
+"""What every filter has in common, and the whole network's filter in one process."""

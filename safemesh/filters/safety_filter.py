@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from safemesh.ellipsoids.filters.layout import Layout
+from safemesh.ellipsoids.filters.verdict import ExplicitRule
+from safemesh.ellipsoids.filters.workspace import ExplicitWorkspace, LocalWorkspace, Workspace
 from safemesh.errors import InputError
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE, RANKED_REASONS, Indices
 from safemesh.filters.inputs import real_array, usable_input
-from safemesh.filters.layout import Layout
 from safemesh.filters.suitability import default_filter, require_suitable
-from safemesh.filters.verdict import ExplicitRule
-from safemesh.filters.workspace import ExplicitWorkspace, LocalWorkspace, Workspace
 from safemesh.model import Array
 from safemesh.options import Intervention, Reason, require_choice
 
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate
-    from safemesh.filters.implicit import ImplicitFilter
+    from safemesh.ellipsoids.implicit.filter import ImplicitFilter
 
 _Kind = Literal["explicit", "implicit", "local"]
 _WORDS = np.array(RANKED_REASONS)
@@ -129,7 +129,9 @@ class SafetyFilter:
         self._idle: dict[int, Workspace] = {}
         self._implicit: ImplicitFilter | None = None
         if kind == "implicit":
-            from safemesh.filters import implicit  # only now: it loads a solver
+            from safemesh.ellipsoids.implicit import (
+                filter as implicit,  # only now: it loads a solver
+            )
 
             self._implicit = implicit.ImplicitFilter(certificate)
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply
 from safemesh.model import AgentModel, Array
 from safemesh.network.discretization import at_parameters
 from safemesh.network.network import Network
-from safemesh.network.wording import shown
+from safemesh.reading.wording import shown
 
 WARN_ABOVE = 0.1
 DENSE_SIZE = 600

@@ -7,11 +7,11 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import AgentModel, Array
 from safemesh.network import constraints
-from safemesh.network.expressions import parse_affine
 from safemesh.network.schema import AgentSpec
-from safemesh.network.shapes import Matrix
 from safemesh.network.uncertainty import Uncertainty
-from safemesh.network.wording import shown
+from safemesh.reading.expressions import parse_affine
+from safemesh.reading.shapes import Matrix
+from safemesh.reading.wording import shown
 
 
 def count_entries(agent: AgentSpec, neighbours: Sequence[AgentSpec], parameters: int) -> int:

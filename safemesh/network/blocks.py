@@ -8,11 +8,11 @@ import numpy as np
 
 from safemesh.errors import InputError
 from safemesh.model import Array, Plain
-from safemesh.network import values
 from safemesh.network.matrices import MatrixOptions, names_for
 from safemesh.network.partition import index_of
 from safemesh.network.schema import AgentSpec, Time
-from safemesh.network.wording import at, shown
+from safemesh.reading import values
+from safemesh.reading.wording import at, shown
 
 
 def agent_entries(agents: object) -> list[Plain]:

@@ -9,7 +9,7 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import Limits
 from safemesh.network.schema import AgentSpec
-from safemesh.network.shapes import Interval
+from safemesh.reading.shapes import Interval
 
 
 class _Row(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 
 from safemesh.errors import InputError
 from safemesh.model import Plain
-from safemesh.network import limits, shapes, values
-from safemesh.network.tables import Table, by_name
-from safemesh.network.wording import at, require_at_most, shown
+from safemesh.reading import limits, shapes, values
+from safemesh.reading.tables import Table, by_name
+from safemesh.reading.wording import at, require_at_most, shown
 
 
 @dataclass

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from safemesh.errors import InputError
 from safemesh.files import StrPath
-from safemesh.network import values
 from safemesh.network.network import Network
-from safemesh.network.reading import read_document
+from safemesh.reading import values
+from safemesh.reading.documents import read_document
 
 
 def load_network(path: StrPath) -> Network:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 from safemesh.errors import InputError
 from safemesh.model import Plain
-from safemesh.network import limits, values
 from safemesh.network.network import Network
-from safemesh.network.wording import at, require_at_most, shown
+from safemesh.reading import limits, values
+from safemesh.reading.wording import at, require_at_most, shown
 
 if TYPE_CHECKING:
     import networkx

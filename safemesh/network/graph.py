@@ -7,7 +7,7 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import Place
 from safemesh.network.schema import NetworkSpec
-from safemesh.network.wording import listed, shown
+from safemesh.reading.wording import listed, shown
 
 Neighbours = Mapping[str, Sequence[str]]
 

@@ -13,12 +13,12 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.files import StrPath
 from safemesh.model import Plain
-from safemesh.network import limits, values
 from safemesh.network.matrices import MatrixOptions, bounds_for, names_for, read_model, split
 from safemesh.network.partition import index_of
-from safemesh.network.reading import read_bytes
-from safemesh.network.shapes import Interval
-from safemesh.network.wording import at, listed, require_at_most, shown
+from safemesh.reading import limits, values
+from safemesh.reading.documents import read_bytes
+from safemesh.reading.shapes import Interval
+from safemesh.reading.wording import at, listed, require_at_most, shown
 
 _POLYTOPES = {
     "constraints": ("constraint_terms", "constraint_max"),

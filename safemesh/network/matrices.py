@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from safemesh.errors import InputError
 from safemesh.model import Plain
-from safemesh.network import shapes, values
 from safemesh.network.entries import Entries, add_uncertainty, nonzeros
 from safemesh.network.partition import group_inputs, group_states, regrouping
 from safemesh.network.schema import Discretization
-from safemesh.network.wording import at, counted, listed, shown, unknown
+from safemesh.reading import shapes, values
+from safemesh.reading.wording import at, counted, listed, shown, unknown
 
 Groups = dict[str, list[int]]
 

@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 from safemesh.errors import InputError
 from safemesh.files import StrPath, write_text
 from safemesh.model import AgentModel, Array, Place, Plain, consecutive_slices
-from safemesh.network import assembly, blocks, graph, limits, matrices, uncertainty, writing
+from safemesh.network import assembly, blocks, graph, matrices, uncertainty, writing
 from safemesh.network.discretization import discretize
 from safemesh.network.matrices import MatrixOptions
 from safemesh.network.partition import Partition
 from safemesh.network.schema import FORMAT, Discretization, NetworkSpec, Time
-from safemesh.network.tables import require_format
-from safemesh.network.wording import at, require_at_most, shown
+from safemesh.reading import limits
+from safemesh.reading.tables import require_format
+from safemesh.reading.wording import at, require_at_most, shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 
 from safemesh.errors import InputError
-from safemesh.network import limits, values
-from safemesh.network.wording import at, listed, require_at_most, shown
+from safemesh.reading import limits, values
+from safemesh.reading.wording import at, listed, require_at_most, shown
 
 Group = int | Sequence[int | str]
 Partition = Sequence[Group] | Mapping[str, Group]

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, model_validator
 
 from safemesh.errors import InputError
-from safemesh.network import limits, shapes, values
-from safemesh.network.expressions import NAME
-from safemesh.network.tables import (
+from safemesh.reading import limits, shapes, values
+from safemesh.reading.expressions import NAME
+from safemesh.reading.tables import (
     Finite,
     Name,
     NotNegative,
@@ -21,7 +21,7 @@ from safemesh.network.tables import (
     choice,
     each,
 )
-from safemesh.network.wording import at, require_at_most, shown
+from safemesh.reading.wording import at, require_at_most, shown
 
 FORMAT = 1
 RESERVED_NAMES = ("plant", "coordinator")

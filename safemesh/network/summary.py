@@ -4,9 +4,9 @@ import numpy as np
 
 from safemesh.model import AgentModel, Array, Limits, Plain
 from safemesh.network import accuracy
-from safemesh.network.expressions import names_in
 from safemesh.network.network import Network
-from safemesh.network.wording import listed
+from safemesh.reading.expressions import names_in
+from safemesh.reading.wording import listed
 
 FORMAT = 1
 _LOPSIDED = 2.0

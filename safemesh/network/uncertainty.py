@@ -9,10 +9,10 @@ import numpy as np
 
 from safemesh.errors import InputError
 from safemesh.model import Array
-from safemesh.network import limits, values
-from safemesh.network.expressions import Scope, names_in
 from safemesh.network.schema import AgentSpec, NetworkSpec, ParameterSpec
-from safemesh.network.wording import at, listed, require_at_most, shown
+from safemesh.reading import limits, values
+from safemesh.reading.expressions import Scope, names_in
+from safemesh.reading.wording import at, listed, require_at_most, shown
 
 
 @dataclass(frozen=True)

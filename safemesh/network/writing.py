@@ -7,7 +7,7 @@ from typing import Any
 
 from safemesh.model import Plain
 from safemesh.network.schema import FORMAT, AgentSpec, NetworkSpec, ParameterSpec
-from safemesh.network.shapes import Interval
+from safemesh.reading.shapes import Interval
 
 _WIDTH = 100
 

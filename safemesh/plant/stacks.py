@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from safemesh.filters.layout import flat_indices
+from safemesh.ellipsoids.filters.layout import flat_indices
 from safemesh.model import AgentModel, Array
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safemesh.filters.prediction import MAX_CORNERS, box_corners
+from safemesh.ellipsoids.filters.prediction import MAX_CORNERS, box_corners
 from safemesh.model import Array
 from safemesh.plant.stacks import (
     INSIDE_LEVEL,

@@ -13,9 +13,9 @@ from safemesh.files import StrPath
 from safemesh.model import Array, Plain
 from safemesh.network.file import load_network
 from safemesh.network.network import Network
-from safemesh.network.reading import read_document
-from safemesh.network.tables import require_format
-from safemesh.network.wording import at
+from safemesh.reading.documents import read_document
+from safemesh.reading.tables import require_format
+from safemesh.reading.wording import at
 from safemesh.records.lines import read_blocks
 from safemesh.records.run import Run
 from safemesh.records.trace import Trace

@@ -1,7 +1,7 @@
 """Gathers what the agents report during ADMM, and makes the certificate from it."""
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.certificate.parts import SetPart
+from safemesh.ellipsoids.parts import SetPart
 from safemesh.errors import FleetError
 from safemesh.model import Plain
 from safemesh.network.network import Network

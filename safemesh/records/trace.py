@@ -11,8 +11,8 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import Array, Plain
 from safemesh.network.network import Network
-from safemesh.network.wording import counted, shown
 from safemesh.options import REASONS
+from safemesh.reading.wording import counted, shown
 from safemesh.records.lines import read_blocks
 
 _CODES = {reason: code for code, reason in enumerate(REASONS)}

@@ -7,11 +7,11 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from safemesh.certificate.describe import ROOM_HEADER, kind_of, percent, room_row, sharing
-from safemesh.certificate.room import rooms
+from safemesh.ellipsoids.room import rooms
 from safemesh.files import StrPath, write_text
 from safemesh.model import Plain
-from safemesh.network.wording import counted
 from safemesh.options import REASONS
+from safemesh.reading.wording import counted
 from safemesh.records.reader import load_run
 from safemesh.records.run import Run
 from safemesh.report import drawing

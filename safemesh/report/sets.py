@@ -10,10 +10,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.certificate.room import shape_matrices
+from safemesh.ellipsoids.room import shape_matrices
 from safemesh.model import Array
-from safemesh.network.wording import unknown
 from safemesh.options import require_choice
+from safemesh.reading.wording import unknown
 from safemesh.records.run import Run
 from safemesh.report import drawing
 from safemesh.report.drawing import BLUE, GREEN, INK, PLAIN, short

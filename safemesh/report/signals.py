@@ -9,10 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from safemesh.certificate.room import bounds
+from safemesh.ellipsoids.room import bounds
 from safemesh.errors import InputError
 from safemesh.model import Array
-from safemesh.network.wording import shown, unknown
+from safemesh.reading.wording import shown, unknown
 from safemesh.records.run import Run
 from safemesh.report import drawing
 from safemesh.report.drawing import AGENT_COLOURS, BLUE, PLAIN, RED, short

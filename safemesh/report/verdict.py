@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from safemesh.model import Plain
-from safemesh.network.wording import counted
+from safemesh.reading.wording import counted
 from safemesh.records.run import Run
 from safemesh.records.writer import VOIDING_EVENTS
 from safemesh.report.measures import measure

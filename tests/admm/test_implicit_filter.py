@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from safemesh import Network, SafetyFilter, synthesize
-from safemesh.filters import implicit_agent
+from safemesh.ellipsoids.admm import candidate as admm_candidate
+from safemesh.ellipsoids.implicit import admm as admm_implicit
+from safemesh.ellipsoids.implicit import agent as implicit_agent
+from safemesh.ellipsoids.implicit.admm import ImplicitSearch
 from safemesh.protocol.faults import Fault
-from safemesh.synthesis import admm_candidate, admm_implicit
-from safemesh.synthesis.admm_implicit import ImplicitSearch
 from support import online, plants, simulated
 from support.lockstep import run_together
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from safemesh import Certificate, Network, SynthesisError, mass_spring, synthesize
-from safemesh.certificate.volume import relative_volume
+from safemesh.ellipsoids.admm import candidate as admm_candidate
+from safemesh.ellipsoids.admm.program import find_set
+from safemesh.ellipsoids.volume import relative_volume
 from safemesh.options import SynthesisOptions
-from safemesh.synthesis import admm_candidate
-from safemesh.synthesis.admm import find_set
 from support import examples, online, plants, simulated
 from support.examples import REFERENCE
 from support.lockstep import run_together

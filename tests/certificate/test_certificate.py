@@ -21,8 +21,8 @@ from safemesh import (
     load_certificate,
 )
 from safemesh.certificate.describe import describe
-from safemesh.certificate.room import rooms
-from safemesh.certificate.volume import relative_volume
+from safemesh.ellipsoids.room import rooms
+from safemesh.ellipsoids.volume import relative_volume
 from support import examples
 from support.handmade import part
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from safemesh.certificate.verifier import (
+from safemesh.ellipsoids.verifier.checks import (
     check_allotments,
     check_budget,
     check_certificate,

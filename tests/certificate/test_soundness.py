@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from safemesh.certificate.verifier import check_set
+from safemesh.ellipsoids.verifier.checks import check_set
 from safemesh.model import Limits
 from support.handmade import model, part
 

@@ -13,11 +13,11 @@ import pytest
 
 from safemesh.agent.labels import label
 from safemesh.errors import InputError
-from safemesh.launch.bundle import Bundle
 from safemesh.launch.deploy import containers, first_start
-from safemesh.launch.roles import whole_problem
+from safemesh.launch.jobs.bundle import Bundle
+from safemesh.launch.node.roles import whole_problem
 from safemesh.model import AgentModel
-from safemesh.protocol.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyRing
 from support import examples, images
 from support.deployments import (
     AWKWARD_NAMES,

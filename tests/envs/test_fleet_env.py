@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from safemesh.envs import NetworkEnv, ParallelNetworkEnv
 from safemesh.errors import FleetError, InputError
 from safemesh.launch.fleet_env import FleetEnv, ParallelFleetEnv
-from safemesh.launch.hosted import HostedFleet
+from safemesh.launch.local.hosted import HostedFleet
 from support import examples, training
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safemesh.filters.explicit import ExplicitFilter
-from safemesh.filters.forecast import Levels
-from safemesh.filters.prediction import predict
-from safemesh.filters.verdict import LEVEL_SCALE, TERM_CAP
+from safemesh.ellipsoids.filters.explicit import ExplicitFilter
+from safemesh.ellipsoids.filters.forecast import Levels
+from safemesh.ellipsoids.filters.prediction import predict
+from safemesh.ellipsoids.filters.verdict import LEVEL_SCALE, TERM_CAP
 from support import online
 
 EXACT = [

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from safemesh import SafetyFilter
-from safemesh.filters import explicit
-from safemesh.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters import explicit
+from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.verdict import LEVEL_SCALE
 from safemesh.filters.inputs import project_input, within_input_limits
-from safemesh.filters.verdict import LEVEL_SCALE
 from support import online
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from safemesh.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.local import LocalFilter
 from safemesh.filters.choice import ACCEPT_LEVEL
 from safemesh.filters.inputs import within_input_limits
-from safemesh.filters.local import LocalFilter
 from support import online
 
 

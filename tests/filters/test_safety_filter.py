@@ -9,7 +9,8 @@ import pytest
 
 import safemesh
 from safemesh import InputError, SafetyFilter
-from safemesh.filters import blocks, layout, safety_filter
+from safemesh.ellipsoids.filters import blocks, layout
+from safemesh.filters import safety_filter
 from safemesh.filters.suitability import require_suitable
 from safemesh.network.generators import mass_spring
 from support import online, plants

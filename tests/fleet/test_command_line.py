@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from safemesh.errors import InputError
-from safemesh.launch.initial import read_initial
-from safemesh.launch.prepare import metrics_address, prepare_run
+from safemesh.launch.jobs.initial import read_initial
+from safemesh.launch.jobs.prepare import metrics_address, prepare_run
 from safemesh.options import SynthesisOptions
 from support import examples
 from support.fleets import read_lines

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
 from safemesh.options import SynthesisOptions
 from safemesh.protocol.faults import Fault
 from safemesh.records.synthesis import SynthesisLog

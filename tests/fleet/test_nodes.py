@@ -12,12 +12,12 @@ import safemesh
 from safemesh.coordinator.metrics import to_metrics
 from safemesh.coordinator.status import fleet_status, process_status, read_status
 from safemesh.errors import InputError
-from safemesh.launch.bundle import Bundle, make_bundles
-from safemesh.launch.children import Children
-from safemesh.launch.job import Job
-from safemesh.launch.node import main
-from safemesh.launch.roles import agent_brief, whole_problem
-from safemesh.launch.state import State, fleet_id, read_kept
+from safemesh.launch.jobs.bundle import Bundle, make_bundles
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.children import Children
+from safemesh.launch.node.process import main
+from safemesh.launch.node.roles import agent_brief, whole_problem
+from safemesh.launch.node.state import State, fleet_id, read_kept
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.report import Report
 from support import examples, simulated

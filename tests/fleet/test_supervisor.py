@@ -12,7 +12,7 @@ import pytest
 
 from safemesh.coordinator.status import read_status
 from safemesh.errors import InputError
-from safemesh.launch import local
+from safemesh.launch.local import supervisor as local
 from support import examples
 from support.fleets import contents, needs_proc, read_lines, wait_for
 

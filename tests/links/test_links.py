@@ -8,11 +8,11 @@ import pytest
 import zmq
 
 from safemesh.errors import FleetError, InputError
-from safemesh.protocol import sockets
 from safemesh.protocol.codec import FleetId, encode
-from safemesh.protocol.keys import KeyRing, make_key_rings
-from safemesh.protocol.links import Links
 from safemesh.protocol.messages import Alive, Need
+from safemesh.protocol.transport import sockets
+from safemesh.protocol.transport.keys import KeyRing, make_key_rings
+from safemesh.protocol.transport.links import Links
 from support.fleets import wait_for
 
 FLEET = FleetId("network", "run", "steps=1")

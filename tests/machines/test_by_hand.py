@@ -8,8 +8,8 @@ import pytest
 
 from safemesh.agent.brief import Brief
 from safemesh.agent.machine import AgentMachine
-from safemesh.launch.equipment import Equipment
-from safemesh.launch.plant_machine import PlantMachine
+from safemesh.launch.plant.machine import PlantMachine
+from safemesh.launch.plant.user_plant import Equipment
 from safemesh.options import RunOptions
 from safemesh.protocol.machine import Record, Send, Work
 from safemesh.protocol.messages import PLANT, Command, Data, Hello, Refusal, Tick

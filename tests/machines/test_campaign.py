@@ -2,7 +2,7 @@
 
 import pytest
 
-from safemesh.filters import explicit
+from safemesh.ellipsoids.filters import explicit
 from support import campaign
 
 STEPS = 110

@@ -1,7 +1,7 @@
 import pytest
 
 from safemesh import InputError, load_network
-from safemesh.launch.fault_file import load_faults
+from safemesh.launch.jobs.fault_file import load_faults
 from safemesh.protocol.faults import Fault
 from support import examples
 

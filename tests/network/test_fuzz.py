@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from safemesh import InputError, Network, load_network
-from safemesh.launch.fault_file import load_faults
-from safemesh.network.expressions import parse_affine
-from safemesh.network.reading import parse_document, read_document
+from safemesh.launch.jobs.fault_file import load_faults
 from safemesh.network.summary import summarize
+from safemesh.reading.documents import parse_document, read_document
+from safemesh.reading.expressions import parse_affine
 from support import examples
 
 pytestmark = pytest.mark.filterwarnings("error")

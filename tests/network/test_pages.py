@@ -6,7 +6,7 @@ import pytest
 
 import safemesh
 from safemesh.launch.commands.check import check
-from safemesh.launch.fault_file import load_faults
+from safemesh.launch.jobs.fault_file import load_faults
 from support import examples
 from support.manual import blocks
 

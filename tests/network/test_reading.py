@@ -7,8 +7,8 @@ import unicodedata
 import pytest
 
 from safemesh import InputError, Network, load_network
-from safemesh.network import limits
-from safemesh.network.reading import parse_document, read_document
+from safemesh.reading import limits
+from safemesh.reading.documents import parse_document, read_document
 from support import examples
 
 SAMPLES = examples.ROOT / "tests/samples/format1"

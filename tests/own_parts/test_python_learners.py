@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from safemesh.agent import child_learner
-from safemesh.agent.learner_wire import LearnerError
-from safemesh.agent.learners import load_learner
-from safemesh.agent.user_learner import LearnerSetup
+from safemesh.agent.learner import child as child_learner
+from safemesh.agent.learner.loading import load_learner
+from safemesh.agent.learner.user_learner import LearnerSetup
+from safemesh.agent.learner.wire import LearnerError
 from safemesh.errors import InputError
-from safemesh.launch.equipment import load_equipment
+from safemesh.launch.plant.user_plant import load_equipment
 from safemesh.learning import Observation, Transition
 from support import examples
 from support.fleets import needs_proc, wait_for
@@ -125,7 +125,7 @@ def test_a_child_that_holds_the_gil_stalls_no_agent_and_dies_with_it(write_modul
     )
     agent = f"""if True:
         import json, sys, threading, time, numpy
-        from safemesh.agent.learners import load_learner
+        from safemesh.agent.learner.loading import load_learner
         from safemesh.learning import Observation
         from safemesh.model import AgentModel
         model = AgentModel.from_plain({examples.network("chain3").agents["m1"].to_plain()})

@@ -9,9 +9,9 @@ from contextlib import ExitStack, closing, suppress
 import numpy as np
 import pytest
 
-from safemesh.agent.learner_wire import MAX_LINE_BYTES, LearnerError
-from safemesh.agent.socket_learner import SocketLearner
-from safemesh.agent.user_learner import LearnerSetup
+from safemesh.agent.learner.socket_learner import SocketLearner
+from safemesh.agent.learner.user_learner import LearnerSetup
+from safemesh.agent.learner.wire import MAX_LINE_BYTES, LearnerError
 from safemesh.learning import Observation
 from support import examples
 from support.fleets import SLOWEST_S

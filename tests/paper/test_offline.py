@@ -12,10 +12,10 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from safemesh.synthesis.affine import total
-from safemesh.synthesis.implicit import ImplicitProblem
-from safemesh.synthesis.joint import Joint, rescale_all
-from safemesh.synthesis.regions import region_points
+from safemesh.conic.affine import total
+from safemesh.ellipsoids.implicit.problem import ImplicitProblem
+from safemesh.ellipsoids.synthesis.joint import Joint, rescale_all
+from safemesh.ellipsoids.synthesis.regions import region_points
 from support import examples, online
 
 inv = np.linalg.inv

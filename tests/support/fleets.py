@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from safemesh.launch.job import Job
-from safemesh.launch.local import run_fleet
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.supervisor import run_fleet
 from safemesh.options import RunOptions
 from support.simulated import Outcome
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safemesh.certificate.parts import SetPart, Witness
+from safemesh.ellipsoids.parts import SetPart, Witness
 from safemesh.model import AgentModel, Limits
 
 

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 
 import safemesh
-from safemesh.certificate.parts import SetPart, Share, Witness
-from safemesh.filters.explicit import ExplicitFilter
-from safemesh.filters.local import LocalFilter
+from safemesh.ellipsoids.filters.explicit import ExplicitFilter
+from safemesh.ellipsoids.filters.local import LocalFilter
+from safemesh.ellipsoids.parts import SetPart, Share, Witness
 from safemesh.learning import Observation
 from safemesh.model import AgentModel, Limits
 from safemesh.plant.simulated import SimulatedPlant

@@ -34,7 +34,7 @@ def public_names():
         names = getattr(module, "__all__", None) or [n for n in dir(module) if n.endswith("Env")]
         for name in names:
             value = getattr(module, name)
-            if value.__module__.startswith(path):
+            if getattr(value, "__module__", path).startswith(path):
                 found[f"{path}:{name}"] = parameters(value)
                 found |= {f"{path}:{name}.{m}": given for m, given in _members(value).items()}
     return found
@@ -47,7 +47,7 @@ def _members(value):
 
 
 def parameters(value):
-    if not (inspect.isroutine(value) or inspect.isclass(value)):
+    if not callable(value):
         return []
     try:
         given = inspect.signature(value).parameters.values()

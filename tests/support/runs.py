@@ -3,8 +3,8 @@
 from dataclasses import asdict
 
 from safemesh import Network
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.in_process import simulate
 from safemesh.options import RunOptions
 from safemesh.records.writer import RunWriter
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safemesh.launch.in_process import simulate
-from safemesh.launch.job import Job
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.local.in_process import simulate
 from safemesh.options import RunOptions
 from safemesh.records.synthesis import SynthesisLog
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from safemesh import Network, SynthesisError, mass_spring, synthesize
+from safemesh.conic import problem as conic
+from safemesh.ellipsoids.synthesis import diagnosis, search
 from safemesh.options import SynthesisOptions
-from safemesh.synthesis import conic, diagnosis, search
 from support import examples
 from support.fleets import Shell
 from support.plants import agent, document

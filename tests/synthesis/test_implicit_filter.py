@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from safemesh import SafetyFilter
+from safemesh.conic import problem as conic
+from safemesh.ellipsoids.implicit.problem import ImplicitProblem
 from safemesh.plant.audit import Audit
 from safemesh.plant.learners import PushLearner, RandomLearner
-from safemesh.synthesis import conic
-from safemesh.synthesis.implicit import ImplicitProblem
 from support import online
 
 

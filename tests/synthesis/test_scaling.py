@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from safemesh import Network, synthesize
+from safemesh.ellipsoids.synthesis.search import largest_set
 from safemesh.options import SynthesisOptions
-from safemesh.synthesis.search import largest_set
 from support import examples, online, plants
 from support.units import axis_ratios, in_other_units
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from safemesh import InputError, Network, mass_spring, synthesize
-from safemesh.certificate.volume import relative_volume
-from safemesh.synthesis import central
+from safemesh.ellipsoids.synthesis import central
+from safemesh.ellipsoids.volume import relative_volume
 from support import examples, online, plants
 from support.examples import REFERENCE
 

@@ -1,0 +1,168 @@
+"""From a user's options to a checked job. `run` and `deploy` both start here."""
+
+import math
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from safemesh.agent.learner.loading import SOCKET_PREFIX, socket_folder
+from safemesh.agent.learner.user_code import split_spec
+from safemesh.certificate.certificate import Certificate
+from safemesh.certificate.file import load_certificate
+from safemesh.errors import InputError
+from safemesh.filters.safety_filter import SafetyFilter
+from safemesh.filters.suitability import default_filter, require_suitable
+from safemesh.launch.jobs.fault_file import load_faults
+from safemesh.launch.jobs.initial import read_initial
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.plant.io import set_holding
+from safemesh.network.network import Network
+from safemesh.options import (
+    BUILT_IN_LEARNERS,
+    PATIENCE_S,
+    SIMULATED_PLANTS,
+    Consensus,
+    FilterKind,
+    Intervention,
+    Links,
+    RunOptions,
+    SynthesisOptions,
+)
+from safemesh.plant.audit import Audit
+from safemesh.plant.simulated import SimulatedPlant
+from safemesh.protocol.transport.sockets import split_address
+from safemesh.reading.wording import at, unknown
+
+
+def prepare_run(
+    network: Network,
+    *,
+    certificate: Path | None = None,
+    steps: int = RunOptions.steps,
+    seed: int = 0,
+    initial: str | None = None,
+    filter: str | None = None,
+    intervention: str = RunOptions.intervention,
+    consensus: str = RunOptions.consensus,
+    learner: str = RunOptions.learner,
+    plant: str = RunOptions.plant,
+    period_s: float | None = None,
+    deadline: float = RunOptions.deadline,
+    sets: int | None = None,
+    faults: Path | None = None,
+    patience_s: float = PATIENCE_S,
+) -> Job:
+    """Check all that can be checked before any work. None of the user's code is imported.
+
+    Without a certificate, the job first synthesises the kind that its other options need.
+    """
+    require_patience(patience_s)
+    held = None if certificate is None else load_certificate(certificate)
+    run = RunOptions(
+        steps=steps,
+        seed=seed,
+        filter=cast(FilterKind, filter or default_filter(held.shape if held else "union")),
+        intervention=cast(Intervention, intervention),
+        consensus=cast(Consensus, consensus),
+        learner=_part(learner, "--learner", BUILT_IN_LEARNERS),
+        plant=_part(plant, "--plant", SIMULATED_PLANTS),
+        initial=None if initial is None else tuple(read_initial(initial, network)),
+        period_s=period_s,
+        deadline=deadline,
+    )
+    _require_consistent(network, run)
+    if sets is not None and (held is not None or run.filter != "explicit"):
+        raise InputError("--sets applies only to the explicit filter, without --certificate")
+    synthesis = None
+    if held is not None:
+        with at(str(certificate)):
+            held.require_network(network)
+            is_real_time = period_s is not None
+            require_suitable(held.shape, held.links, run.filter, run.intervention, is_real_time)
+    elif run.filter != "none":
+        synthesis = _synthesis_for(run, sets)
+    require_safe_start(network, held, run)
+    injected = () if faults is None else load_faults(faults, network, lock_step=period_s is None)
+    return Job(network, synthesis, run, held, injected, patience_s)
+
+
+def require_patience(patience_s: float) -> None:
+    if not (math.isfinite(patience_s) and patience_s > 0):
+        raise InputError(f"--patience must be a positive number of seconds, not {patience_s:g}")
+
+
+def metrics_address(text: str | None) -> str | None:
+    """The HOST:PORT that `--metrics` means. A port alone is on loopback."""
+    if text is None:
+        return None
+    host, _, port = text.strip().rpartition(":")
+    address = f"{host or '127.0.0.1'}:{port}"
+    with at("--metrics"):
+        if split_address(address)[1] == 0:
+            raise InputError("the port must be above 0")
+    return address
+
+
+def require_safe_start(network: Network, certificate: Certificate | None, run: RunOptions) -> None:
+    """Refuse an initial state from which the filter could promise nothing."""
+    if run.initial is None or run.filter == "none":
+        return
+    state = np.array(run.initial)
+    for event in Audit(network, None).violations(state[None], None, 0):
+        raise InputError(f"--initial breaks a limit of {event.agent}: {event.text}")
+    if certificate is not None:
+        guard = SafetyFilter(certificate, run.filter)
+        if not guard.contains(state):
+            level = float(guard.level(state))
+            share = math.floor(100 / math.sqrt(level))
+            raise InputError(
+                f"--initial is in no safe set: its level is {level:.4g}, and must be at most 1. "
+                f"In that direction the sets reach {share}% of the way from the operating point"
+            )
+        if run.filter == "implicit" and set_holding(certificate, state) != 0:
+            raise InputError("--initial is not in set 0, from which the implicit filter starts")
+
+
+def _part(spec: str, option: str, built_in: tuple[str, ...]) -> str:
+    """A built-in learner or plant by its plain name, or the well-formed name of the user's."""
+    spec = spec.strip()
+    if spec.lower() in built_in:
+        return spec.lower()
+    if ":" not in spec:
+        raise InputError(f"{unknown(option, spec, built_in)} (your own is MODULE:NAME)")
+    if option == "--learner" and spec.startswith(SOCKET_PREFIX):
+        socket_folder(spec)
+    else:
+        split_spec(spec, option)
+    return spec
+
+
+def _require_consistent(network: Network, run: RunOptions) -> None:
+    if run.filter != "explicit" and (run.intervention, run.consensus) != ("switch", "exact"):
+        flag = "--intervention blend" if run.intervention != "switch" else "--consensus iterative"
+        raise InputError(f"{flag} applies to the explicit filter only, not to {run.filter}")
+    if run.filter == "implicit" and run.period_s is not None:
+        raise InputError(
+            "the implicit filter needs every message, so it cannot run with --period; "
+            "use --filter explicit or --filter local"
+        )
+    if run.plant in SIMULATED_PLANTS:
+        SimulatedPlant(network, run.plant, None, run.seed)  # refuses what it cannot simulate
+    elif run.initial is not None:
+        raise InputError("--initial applies to simulated plants only: your own is measured")
+    elif run.period_s is not None and not math.isclose(run.period_s, network.dt, rel_tol=1e-6):
+        raise InputError(
+            f"--period {run.period_s:g} is not the network's dt of {network.dt:g} s. "
+            "On your own plant they must be equal, since the guarantee is for steps of dt"
+        )
+
+
+def _synthesis_for(run: RunOptions, sets: int | None) -> SynthesisOptions:
+    if run.filter == "local":
+        return SynthesisOptions(shape="product", seed=run.seed)
+    if run.filter == "implicit":  # it starts from set 0, and uses no other
+        return SynthesisOptions(sets=1, seed=run.seed)
+    count = SynthesisOptions.sets if sets is None else sets
+    links: Links = "reliable" if run.period_s is None else "lossy"
+    return SynthesisOptions(count, "union", links, seed=run.seed)

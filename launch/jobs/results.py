@@ -1,0 +1,88 @@
+"""A run's folder from its start to its report, and the verdict in words."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Self
+
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.signals import deferred_signals
+from safemesh.model import Plain
+from safemesh.reading.wording import counted
+from safemesh.records.writer import VOIDING_EVENTS, RunWriter
+
+
+class RunFolder:
+    """Within `with`, pass records to `writer`. Unless `finish` keeps them, nothing changes."""
+
+    def __init__(self, folder: Path, job: Job) -> None:
+        assert job.run is not None
+        self._folder = folder
+        self._is_new = not folder.exists()
+        faults = [asdict(fault) for fault in job.faults]
+        self.writer = RunWriter(folder, job.network, job.certificate, job.run, faults)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.writer.discard()
+        if self._is_new:
+            with suppress(OSError):
+                self._folder.rmdir()  # only if it is empty
+
+    def finish(self, cause: str | None, with_report: bool = True) -> Plain | None:
+        """Write the folder and return its summary, or None if the run made no step."""
+        if self.writer.tally.steps == 0:
+            return None
+        with deferred_signals():
+            summary = self.writer.close(cause)
+        if with_report:
+            from safemesh.report import write_report
+
+            write_report(self._folder)
+        return summary
+
+
+def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
+    """A few lines, with the verdict first."""
+    steps, broken = counted(summary["steps"], "step"), summary["violations"]
+    if broken:
+        yield f"LIMITS BROKEN {counted(broken, 'time')} in {steps}."
+        yield from _first_event(folder, ("violation",))
+    else:
+        yield f"No limit was broken in {steps}."
+    if summary["options"]["filter"] == "none":
+        yield "NOT GUARANTEED: the run had no filter."
+    elif not summary["guaranteed"]:
+        yield "NOT GUARANTEED: an assumption of the certificate failed."
+        yield from _first_event(folder, VOIDING_EVENTS)
+    if not summary["complete"]:
+        yield f"It ended early, of {summary['options']['steps']:,} steps asked for."
+    yield f"Inputs: {shares(summary['reasons'])}."
+    if summary["events"].get("learner"):
+        yield "A learner gave no usable input."
+        yield from _first_event(folder, ("learner",))
+    p50, p99 = summary["step_ms"]["p50"], summary["step_ms"]["p99"]
+    messages = summary["messages_per_step"]
+    yield f"A step took {p50:.3g} ms (p99 {p99:.3g} ms) and {messages:.4g} messages between agents."
+    report = folder / "report.html"
+    yield f"Report: {report}" if report.exists() else f"The trace so far is in {folder}"
+
+
+def shares(reasons: dict[str, int]) -> str:
+    """Such as "61.5% accepted, 38.5% backup"."""
+    total = sum(reasons.values())
+    ranked = sorted(reasons.items(), key=lambda item: -item[1])
+    return ", ".join(f"{100 * times / total:.3g}% {reason}" for reason, times in ranked)
+
+
+def _first_event(folder: Path, kinds: tuple[str, ...]) -> Iterator[str]:
+    with (folder / "events.jsonl").open(encoding="utf-8") as lines:
+        events = [event for event in map(json.loads, lines) if event["kind"] in kinds]
+    if events:
+        first = min(events, key=lambda event: event["step"])
+        who = "" if first["agent"] is None else f", {first['agent']}"
+        yield f"  First at step {first['step']}{who}: {first['text']}"

@@ -1,0 +1,155 @@
+"""One process of a fleet, local or deployed: `python -P -m safemesh.launch.node BUNDLE`."""
+
+import logging
+import os
+import signal
+import sys
+from contextlib import ExitStack, suppress
+
+from safemesh.errors import InputError, SafemeshError, printable
+from safemesh.files import remove_tree
+from safemesh.launch.jobs.bundle import KEYS_FILE, Bundle
+from safemesh.launch.local.tether import Tether
+from safemesh.launch.node.options import USAGE, NodeOptions, parse
+from safemesh.launch.node.roles import AgentRole, Finished, PlantRole, Role
+from safemesh.launch.node.state import State, fleet_id
+from safemesh.protocol.faults import LinkFaults
+from safemesh.protocol.journal import Journal
+from safemesh.protocol.machine import Machine
+from safemesh.protocol.messages import COORDINATOR, PLANT
+from safemesh.protocol.transport.driver import Driver
+from safemesh.protocol.transport.keys import KeyRing
+from safemesh.protocol.transport.links import Links
+from safemesh.protocol.transport.uplink import Uplink
+
+_ORPHAN_GRACE_S = 4.0
+_ORPHANED_COORDINATOR_GRACE_S = 120.0  # it has the run's folder to write
+_SILENT_LINK_S = 2.0
+
+_log = logging.getLogger("safemesh.node")
+
+
+class _OneLine(logging.Formatter):
+    """Names come from users' files, and must not steer a terminal or forge a line."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+class Node:
+    """A process from its start to its end."""
+
+    def __init__(self, options: NodeOptions) -> None:
+        self._options = options
+        self._bundle = Bundle.load(options.bundle)
+        self._keys = KeyRing.load(options.keys or options.bundle / KEYS_FILE)
+        self._state = State(options.state or options.bundle / "state", self._bundle)
+        self._tether = None
+        if options.tether_fd is not None:
+            is_coordinator = self._bundle.name == COORDINATOR
+            grace_s = _ORPHANED_COORDINATOR_GRACE_S if is_coordinator else _ORPHAN_GRACE_S
+            self._tether = Tether(options.tether_fd, grace_s)
+        if options.listener_fd is not None:
+            os.set_inheritable(options.listener_fd, False)
+
+    def run(self) -> None:
+        try:
+            if self._bundle.name == COORDINATOR:
+                self._coordinate()
+            else:
+                with ExitStack() as cleanup:
+                    self._drive(self._role(cleanup))
+        finally:
+            if self._tether is not None and self._tether.is_cut:  # nobody else will
+                remove_tree(self._options.bundle)
+                with suppress(OSError):
+                    self._options.bundle.parent.rmdir()
+
+    def _role(self, cleanup: ExitStack) -> Role:
+        role: type[Role] = PlantRole if self._bundle.name == PLANT else AgentRole
+        if COORDINATOR not in self._bundle.peers:
+            from safemesh.launch.local.hosted_agent import HostedAgentRole
+
+            role = HostedAgentRole
+        return role(self._bundle, self._state, self._tether, cleanup)
+
+    def _open_links(self) -> Links:
+        bundle = self._bundle
+        if self._tether is not None:
+            # A local fleet starts together, so that slow loading is not taken for silence.
+            self._tether.tell("up", None)
+        listener_fd = self._options.listener_fd
+        links = Links(
+            bundle.name, fleet_id(bundle), self._keys, bundle.listen, bundle.peers, listener_fd
+        )
+        _log.info("%s is listening at %s", bundle.name, bundle.listen)
+        return links
+
+    def _drive(self, role: Role) -> None:
+        bundle, state = self._bundle, self._state
+        has_run_before = state.journal.exists()
+        incarnation = state.next_incarnation()
+        machine: Machine
+        try:
+            machine = role.make_machine(incarnation)
+        except SafemeshError as error:  # the coordinator must hear of it, and end the job
+            _log.info("%s", error)
+            machine = Finished(bundle.name, error)
+        links = self._open_links()
+        journal = Journal(state.journal, incarnation)
+        period_s = (bundle.run and bundle.run.period_s) or 0.0
+        uplink = Uplink(links, journal, machine, _SILENT_LINK_S + 2 * period_s)
+        faults = None
+        if any(fault.process is None for fault in bundle.faults):
+            options = bundle.run or bundle.synthesis
+            seed = options.seed if options else 0
+            faults = LinkFaults(bundle.faults, bundle.name, seed, has_run_before)
+        driver = Driver(machine, role, links, uplink, state.health, faults)
+        driver.run()
+        if driver.is_dismissed and journal.is_handed_in:
+            state.forget_job()
+        _log.info("the job is over" if driver.is_dismissed else "stopped by a signal")
+
+    def _coordinate(self) -> None:
+        from safemesh.launch.node.coordinating import coordinate
+
+        results = self._options.results
+        if results is None and self._tether is None:
+            results = self._options.bundle / "results"
+        coordinate(self._bundle, self._state, self._open_links, results, self._tether)
+
+
+def _start_logging(is_supervised: bool) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine("%(message)s" if is_supervised else "%(asctime)s %(message)s"))
+    logger = logging.getLogger("safemesh")  # the root logger is left to the user's learner
+    logger.addHandler(handler)
+    logger.propagate = False
+    logger.setLevel(logging.WARNING if is_supervised else logging.INFO)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Returns 0 after SIGTERM, and once the coordinator has ended the job, well or not."""
+    try:
+        options = parse(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        print(printable(str(error)), file=sys.stderr)
+        return error.exit_status
+    if options is None:
+        print(USAGE)
+        return 0
+    _start_logging(is_supervised=options.tether_fd is not None)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the event loop takes over
+    try:
+        Node(options).run()
+    except KeyboardInterrupt:
+        return 0
+    except SafemeshError as error:
+        _log.error("%s", error)
+        return error.exit_status
+    except Exception as error:
+        if os.environ.get("SAFEMESH_DEBUG"):
+            raise
+        _log.error("%s: %s", type(error).__name__, error)
+        return 1
+    return 0

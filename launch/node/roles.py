@@ -1,0 +1,196 @@
+"""An agent or the plant as a process: its machine, made from its bundle, and its upkeep."""
+
+from __future__ import annotations
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from time import monotonic
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from safemesh.agent.brief import Brief
+from safemesh.agent.learner.loading import load_learner
+from safemesh.agent.machine import AgentMachine
+from safemesh.ellipsoids.parts import Share
+from safemesh.errors import SafemeshError
+from safemesh.files import write_text
+from safemesh.launch.jobs.bundle import Bundle
+from safemesh.launch.local.tether import FaultMarks, Tether
+from safemesh.launch.node.state import State, read_kept
+from safemesh.learning import Learner
+from safemesh.model import AgentModel, Place, Plain
+from safemesh.options import SIMULATED_PLANTS, RunOptions
+from safemesh.protocol.control import Control
+from safemesh.protocol.machine import Effect, Machine, Phase, Record, finish_record
+from safemesh.protocol.messages import PLANT, Message
+
+if TYPE_CHECKING:
+    from safemesh.certificate.certificate import Certificate
+    from safemesh.network.network import Network
+
+_SUPERVISOR_S = 10.0
+
+
+class Finished:
+    """A machine with nothing left to do but say how its work ended."""
+
+    phase: Phase = "done"
+    step = 0
+    wake_at_s = math.inf
+
+    def __init__(self, name: str, error: SafemeshError | None) -> None:
+        self.counters: Counter[str] = Counter()
+        self._record = finish_record(name, error)
+
+    def start(self, now_s: float) -> list[Effect]:
+        return [self._record]
+
+    def receive(self, sender: str, message: Message, now_s: float) -> list[Effect]:
+        return []
+
+    def wake(self, now_s: float) -> list[Effect]:
+        return []
+
+
+class Role(ABC):
+    """The driver's `Host`. What must be closed at the end goes on `cleanup`."""
+
+    def __init__(
+        self, bundle: Bundle, state: State, tether: Tether | None, cleanup: ExitStack
+    ) -> None:
+        self._bundle = bundle
+        self._state = state
+        self._tether = tether
+        self._cleanup = cleanup
+        self.on_progress: Callable[[str, int], None] | None = None
+        if tether is not None:
+            phase = "run" if bundle.name == PLANT else "synthesis"
+            period_s = bundle.run.period_s if bundle.run and phase == "run" else None
+            wait_s = _SUPERVISOR_S if period_s is None else period_s / 4
+            marks = FaultMarks(tether, bundle.faults, phase, wait_s)
+            self.on_progress = marks if marks.steps else None
+
+    @abstractmethod
+    def make_machine(self, incarnation: int) -> Machine: ...
+
+    def keep(self, record: Record) -> bool:
+        if record.kind == "finish" and self._tether is not None:
+            is_last = self._bundle.name == PLANT or self._bundle.run is None
+            if is_last or not record.data["ok"]:
+                self._tether.tell("over", 0)
+        return False
+
+    def hear(self, sender: str, message: Control) -> bool:
+        return False
+
+    def halt(self) -> list[Effect]:
+        return []
+
+
+class AgentRole(Role):
+    def make_machine(self, incarnation: int) -> Machine:
+        brief = agent_brief(self._bundle)
+        learner = None if brief.run is None else self._make_learner(brief.model, brief.run)
+        checkpoint = read_kept(self._state.checkpoint)
+        if brief.share is None and brief.synthesis is not None and checkpoint is None:
+            # Now, and not within the first solve, where the neighbours would count it as silence.
+            import safemesh.ellipsoids.admm.program  # noqa: F401
+        return AgentMachine(brief, incarnation, learner, checkpoint)
+
+    def keep(self, record: Record) -> bool:
+        if record.kind != "checkpoint":
+            return super().keep(record)
+        write_text(self._state.checkpoint, json.dumps(record.data))
+        return True
+
+    def _make_learner(self, model: AgentModel, run: RunOptions) -> Learner:
+        learner = load_learner(run.learner, model, run.seed, isolated=run.period_s is not None)
+        if close := getattr(learner, "close", None):
+            self._cleanup.callback(close)
+        return learner
+
+
+class PlantRole(Role):
+    """Keeps a bookmark in the trace, from which a restarted plant goes on."""
+
+    _stop: Callable[[], list[Effect]] | None = None
+
+    def make_machine(self, incarnation: int) -> Machine:
+        from safemesh.launch.plant.machine import PlantMachine
+        from safemesh.launch.plant.user_plant import load_equipment
+
+        run, bookmark = self._bundle.run, read_kept(self._state.bookmark)
+        assert run is not None
+        resumes_at = None if bookmark is None else bookmark["step"]
+        if resumes_at is not None and resumes_at >= run.steps:
+            return Finished(PLANT, None)
+        network, certificate = whole_problem(self._bundle)
+        equipment = None
+        if run.plant not in SIMULATED_PLANTS:
+            equipment = load_equipment(run.plant, network)
+            self._cleanup.callback(equipment.close)
+        elif bookmark is not None and resumes_at:
+            run = replace(run, initial=_state_after(bookmark, network, certificate, run))
+        patience_s = self._bundle.patience_s
+        machine = PlantMachine(
+            network, certificate, run, incarnation, patience_s, equipment, resumes_at, monotonic
+        )
+        self._stop = machine.stop
+        return machine
+
+    def keep(self, record: Record) -> bool:
+        batch = record.data
+        if record.kind == "started" and batch["step"] == 0:  # so that no restart goes unseen
+            self._mark(step=0)
+        if record.kind == "steps" and batch["states"]:
+            step = batch["first_step"] + len(batch["states"])
+            self._mark(step=step, state=batch["states"][-1], applied=batch["applied"][-1])
+        return super().keep(record)
+
+    def _mark(self, **bookmark: object) -> None:
+        # Not `write_text`: its wait for the disk would hold up a tick.
+        draft = self._state.bookmark.with_suffix(".draft")
+        with suppress(OSError):  # the journal reports a full disk
+            draft.write_text(json.dumps(bookmark))
+            draft.replace(self._state.bookmark)
+
+    def halt(self) -> list[Effect]:
+        return [] if self._stop is None else self._stop()
+
+
+def agent_brief(bundle: Bundle) -> Brief:
+    contents = bundle.contents
+    return Brief(
+        AgentModel.from_plain(contents["model"]),
+        Place.from_plain(contents["place"]),
+        bundle.synthesis,
+        bundle.run,
+        contents["share"] and Share.from_plain(contents["share"]),
+        bundle.patience_s,
+    )
+
+
+def whole_problem(bundle: Bundle) -> tuple[Network, Certificate | None]:
+    """The network and the certificate in the plant's or the coordinator's bundle."""
+    from safemesh.certificate.certificate import Certificate
+    from safemesh.network.network import Network
+
+    network = Network.from_document(bundle.contents["network"], source="the bundle's network")
+    document = bundle.contents["certificate"]
+    return network, Certificate.from_document(document) if document else None
+
+
+def _state_after(
+    bookmark: Plain, network: Network, certificate: Certificate | None, run: RunOptions
+) -> tuple[float, ...]:
+    from safemesh.plant.simulated import SimulatedPlant
+
+    plant = SimulatedPlant(network, run.plant, certificate, run.seed)
+    state, applied = np.array(bookmark["state"]), np.array(bookmark["applied"])
+    return tuple(plant.move(state, applied, bookmark["step"] - 1))

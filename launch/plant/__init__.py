@@ -1,0 +1,1 @@
+"""The plant's process: ticks, actuators, the watchdog and the trace."""

@@ -1,0 +1,54 @@
+"""The user's own plant: sensors and actuators behind `--plant MODULE:NAME`."""
+
+import inspect
+from typing import TYPE_CHECKING
+
+from safemesh.agent.learner.user_code import blaming, load_object
+from safemesh.errors import InputError
+from safemesh.model import Array
+
+if TYPE_CHECKING:
+    from safemesh.network.network import Network
+
+
+class Equipment:
+    """The user's object, with the methods that it may leave out filled in.
+
+    States and inputs are in absolute units. Each method raises whatever the user's raises, and
+    what `read` returns is unchecked.
+    """
+
+    def __init__(self, plant: object) -> None:
+        self._plant = plant
+
+    def read(self, agent: str) -> object:
+        """Measure one agent's state."""
+        return self._call("read", agent)
+
+    def write(self, agent: str, applied: Array) -> None:
+        """Set one agent's actuators, and hold them until the next write."""
+        self._call("write", agent, applied.copy())
+
+    def advance(self) -> None:
+        """Say that every input of the step is written. A simulation moves here."""
+        self._call("advance")
+
+    def close(self) -> None:
+        """Say that the run is over."""
+        self._call("close")
+
+    def _call(self, method: str, *arguments: object) -> object:
+        function = getattr(self._plant, method, None)
+        return None if function is None else function(*arguments)
+
+
+def load_equipment(spec: str, network: "Network") -> Equipment:
+    """Call NAME of MODULE, a class or a function, with the network if it takes an argument."""
+    plant = load_object(spec, "--plant")
+    if callable(plant):
+        with blaming(f"--plant {spec}: making it raised"):
+            plant = plant(network) if inspect.signature(plant).parameters else plant()
+    for method in ("read(agent)", "write(agent, applied)"):
+        if not callable(getattr(plant, method.partition("(")[0], None)):
+            raise InputError(f"--plant {spec} has no method {method}")
+    return Equipment(plant)

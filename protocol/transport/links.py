@@ -1,0 +1,138 @@
+"""One process's authenticated, encrypted links to its peers. No call here blocks."""
+
+import logging
+import resource
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import cast
+
+import zmq
+
+from safemesh.errors import InputError
+from safemesh.protocol.codec import Dropped, FleetId, Mismatch, decode_any, encode
+from safemesh.protocol.control import Control
+from safemesh.protocol.messages import Message
+from safemesh.protocol.transport.keys import KeyRing
+from safemesh.protocol.transport.sockets import Context, Gate, Outlet, open_inlet
+
+Deliver = Callable[[str, Message | Control], None]
+
+_DONTWAIT = int(zmq.DONTWAIT)
+_BATCH = 64  # messages taken in one go, so that a backlog cannot starve the timers
+_FILES_PER_PEER = 8
+_LAST_WORDS_MS = 200
+
+_log = logging.getLogger(__name__)
+
+
+def allow_open_files(count: int) -> None:
+    """Raise this process's limit on open files by enough for `count` more, if it may."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = count + 256 if hard == resource.RLIM_INFINITY else min(count + 256, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class Links:
+    """Call `admit` when `gate_fd` is readable, `receive` when `inlet_fd` is, and `tend` often.
+
+    Attributes
+    ----------
+    sent, received
+        Messages for each peer.
+    dropped
+        Messages for each cause.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        fleet: FleetId,
+        keys: KeyRing,
+        listen: str,
+        peers: Mapping[str, str],
+        listener_fd: int | None = None,
+    ) -> None:
+        if missing := [peer for peer in peers if peer not in keys.peers]:
+            raise InputError(f"the keys of {name} are another's: they lack one for {missing[0]}")
+        self.name = name
+        self.peers = tuple(peers)
+        self.sent: Counter[str] = Counter()
+        self.received: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter()
+        self._fleet = fleet
+        self._names = {keys.peers[peer]: peer for peer in peers}
+        self._mismatches: dict[str, str] = {}
+        allow_open_files(_FILES_PER_PEER * len(peers))
+        self._context: Context = zmq.Context()
+        self._context.set(zmq.MAX_SOCKETS, 1024 + 6 * len(peers))
+        try:
+            self._gate = Gate(self._context, {peer: keys.peers[peer] for peer in peers})
+            self._inlet = open_inlet(self._context, keys, listen, listener_fd)
+            self._outlets = {
+                peer: Outlet(self._context, keys, peer, address) for peer, address in peers.items()
+            }
+        except BaseException:
+            self._context.destroy(0)
+            raise
+        self.gate_fd, self.inlet_fd = self._gate.socket.fileno(), self._inlet.fileno()
+
+    def encode(self, message: Message | Control) -> bytes:
+        return encode(message, self.name, self._fleet)
+
+    def send(self, peer: str, message: Message | Control) -> None:
+        self.send_payload(peer, encode(message, self.name, self._fleet))
+
+    def send_payload(self, peer: str, payload: bytes) -> None:
+        if self._outlets[peer].send(payload):
+            self.sent[peer] += 1
+        else:
+            self.dropped["link down"] += 1
+
+    def admit(self) -> None:
+        """Answer the handshakes that wait."""
+        self._gate.answer()
+        if self._gate.refused > self.dropped["unknown key"]:
+            if not self.dropped["unknown key"]:
+                _log.warning("refused a connection: its key is not a peer's")
+            self.dropped["unknown key"] = self._gate.refused
+
+    def receive(self, deliver: Deliver) -> bool:
+        """Deliver a batch of messages. True if more may wait, which `inlet_fd` will not show."""
+        for _ in range(_BATCH):
+            try:
+                frame = self._inlet.recv(_DONTWAIT, copy=False)
+            except zmq.Again:
+                return False
+            sender = self._names[cast(str, frame.get("User-Id"))]
+            try:
+                message = decode_any(frame.bytes, sender, self._fleet)
+            except Dropped as error:
+                self._drop(sender, error)
+                continue
+            self.received[sender] += 1
+            if self._mismatches:
+                self._mismatches.pop(sender, None)
+            deliver(sender, message)
+        return True
+
+    def tend(self) -> dict[str, str]:
+        """Mend what is broken. Returns each link's state: "up", "down", or why it is refused."""
+        for peer, outlet in self._outlets.items():
+            before = outlet.state
+            outlet.tend()
+            if outlet.state == "key refused" != before:
+                _log.warning("%s does not admit this process's key", peer)
+        return {peer: outlet.state for peer, outlet in self._outlets.items()} | self._mismatches
+
+    def close(self) -> None:
+        self._context.destroy(_LAST_WORDS_MS)
+
+    def _drop(self, sender: str, error: Dropped) -> None:
+        self.dropped[error.cause] += 1
+        if isinstance(error, Mismatch):
+            if sender not in self._mismatches:
+                _log.warning("refusing %s: %s", sender, error)
+            self._mismatches[sender] = f"refused: {error}"

@@ -1,0 +1,1 @@
+"""Conic programs, and the solvers that take them."""

@@ -1,0 +1,1 @@
+"""The paper's method: ellipsoidal invariant sets, their synthesis and their filters."""

@@ -1,0 +1,1 @@
+"""Distributed synthesis of ellipsoids, by ADMM."""

@@ -1,0 +1,1 @@
+"""The implicit filter, which looks for a new ellipsoid online."""

@@ -1,0 +1,1 @@
+"""The matrix inequalities, and the search for ellipsoids in one process."""

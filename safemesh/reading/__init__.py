@@ -1,0 +1,1 @@
+"""Any user's file: encodings, tables, expressions, and advice on what is wrong."""
