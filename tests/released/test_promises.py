@@ -42,4 +42,5 @@ def test_a_seeded_run_makes_the_released_decisions(run, monkeypatch):
     monkeypatch.setattr("safemesh.report.write_report", lambda folder: None)
     before, now = RELEASE["traces"][run], released.trace(run)
     assert [row[:2] for row in now] == [row[:2] for row in before]
-    assert [row[2] for row in now] == pytest.approx([row[2] for row in before], abs=1e-9)
+    inputs = [[u for row in rows for u in row[2:]] for rows in (now, before)]
+    assert inputs[0] == pytest.approx(inputs[1], abs=1e-9)

@@ -18,10 +18,10 @@ SAMPLES = Path(__file__).parents[1] / "samples" / "format1"
 FLEET_ENVS = "safemesh.launch.fleet_env"
 RUNS = {
     "explicit": ("reliable", "--learner push --plant worst"),
-    "blend": ("reliable", "--learner random --intervention blend"),
+    "blend": ("reliable", "--learner push --intervention blend"),
     "iterative": ("lossy", "--learner push --consensus iterative"),
-    "real time": ("lossy", "--learner random --period 0.1"),
-    "local": ("product", "--learner random --plant worst"),
+    "real time": ("lossy", "--learner push --period 0.1"),
+    "local": ("product", "--learner push --plant worst"),
     "none": ("lossy", "--learner push --filter none --plant nominal"),
 }
 
@@ -34,7 +34,7 @@ def public_names():
         names = getattr(module, "__all__", None) or [n for n in dir(module) if n.endswith("Env")]
         for name in names:
             value = getattr(module, name)
-            if getattr(value, "__module__", path).startswith(path):
+            if path != FLEET_ENVS or value.__module__ == path:
                 found[f"{path}:{name}"] = parameters(value)
                 found |= {f"{path}:{name}.{m}": given for m, given in _members(value).items()}
     return found
@@ -69,8 +69,10 @@ def trace(run):
     """The reason, the set and the input of each agent in each step of a seeded run."""
     links, options = RUNS[run]
     with tempfile.TemporaryDirectory() as folder:
-        words = ["run", SAMPLES / "network.toml", "--in-process", "--out", folder, "--steps", 25]
-        words += ["--certificate", SAMPLES / f"certificate-{links}.json", "--seed", 7]
+        network, certificate = Path(folder) / "plant.json", SAMPLES / f"certificate-{links}.json"
+        network.write_text(json.dumps(json.loads(certificate.read_text())["network"]))
+        words = ["run", network, "--in-process", "--out", folder, "--steps", 25]
+        words += ["--certificate", certificate, "--seed", 7]
         app([*map(str, words), *options.split()], standalone_mode=False)
         rows = map(json.loads, (Path(folder) / "trace.jsonl").read_text().splitlines())
         return [[row["reason"], row["set"], *row["applied"]] for row in rows]
