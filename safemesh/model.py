@@ -1,7 +1,8 @@
 """What one agent knows of the network: its own discrete model, and its place in the graph."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -60,6 +61,18 @@ class AgentModel:
         Of shape (q, 2): the part of [-1, 1] that each w really takes. Proofs cover all of it.
     state_limits, input_limits
         On x_N and on u.
+    shared
+        Those of `parameters` that have one value at a time across the network.
+    noise
+        Of shape (n, 2): the least and the most of each measured state minus the true one.
+    delay
+        The least and the most steps from a sample until its input acts.
+    rate_limits
+        On u minus the previous u, over one step.
+    mixed_limits
+        On (x_N, u_N). u_N stacks the agent's own input and then its neighbours'.
+    operating_inputs
+        Lays out u_N as `operating_states` does x_N. It is empty without `mixed_limits`.
     """
 
     name: str
@@ -76,6 +89,17 @@ class AgentModel:
     disturbance_range: Array
     state_limits: Limits
     input_limits: Limits
+    shared: tuple[str, ...] = ()
+    noise: Array | None = None
+    delay: tuple[float, float] | None = None
+    rate_limits: Limits | None = None
+    mixed_limits: Limits | None = None
+    operating_inputs: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def memory(self) -> int:
+        """How many past inputs matter."""
+        return max(math.ceil(self.delay[1]) if self.delay else 0, 1 if self.rate_limits else 0)
 
     @property
     def operating_state(self) -> Array:
@@ -91,6 +115,15 @@ class AgentModel:
         return consecutive_slices({name: len(x) for name, x in self.operating_states.items()})
 
     def to_plain(self) -> Plain:
+        # Left out when absent, so that a model without them keeps the digest of its bundle.
+        optional = {
+            "shared": list(self.shared),
+            "noise": None if self.noise is None else self.noise.tolist(),
+            "delay": self.delay and list(self.delay),
+            "rate_limits": self.rate_limits and self.rate_limits.to_plain(),
+            "mixed_limits": self.mixed_limits and self.mixed_limits.to_plain(),
+            "operating_inputs": [[name, u.tolist()] for name, u in self.operating_inputs.items()],
+        }
         return {
             "name": self.name,
             "states": list(self.states),
@@ -106,6 +139,7 @@ class AgentModel:
             "disturbance_range": self.disturbance_range.tolist(),
             "state_limits": self.state_limits.to_plain(),
             "input_limits": self.input_limits.to_plain(),
+            **{key: value for key, value in optional.items() if value},
         }
 
     @classmethod
@@ -113,7 +147,12 @@ class AgentModel:
         def array(key: str) -> Array:
             return np.array(plain[key], dtype=float)
 
+        def limits(key: str, columns: int) -> Limits | None:
+            return Limits.from_plain(plain[key], columns) if key in plain else None
+
         A, B = array("A"), array("B")
+        inputs = {name: np.array(u, dtype=float) for name, u in plain.get("operating_inputs", ())}
+        delay = plain.get("delay")
         return cls(
             name=plain["name"],
             states=tuple(plain["states"]),
@@ -131,6 +170,12 @@ class AgentModel:
             disturbance_range=array("disturbance_range").reshape(-1, 2),
             state_limits=Limits.from_plain(plain["state_limits"], A.shape[2]),
             input_limits=Limits.from_plain(plain["input_limits"], B.shape[2]),
+            shared=tuple(plain.get("shared", ())),
+            noise=array("noise") if "noise" in plain else None,
+            delay=(float(delay[0]), float(delay[1])) if delay else None,
+            rate_limits=limits("rate_limits", B.shape[2]),
+            mixed_limits=limits("mixed_limits", A.shape[2] + sum(map(len, inputs.values()))),
+            operating_inputs=inputs,
         )
 
 

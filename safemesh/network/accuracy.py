@@ -56,9 +56,9 @@ def discretization_errors(network: Network) -> dict[str, DiscretizationError]:
 
     Every state, input and disturbance starts at plus or minus its scale, which is the distance to
     its nearest limit. The result is the root mean square over those signs, so units play no part.
-    It is empty for a discrete file, and for a network that is both very large and very stiff.
+    It is empty for a discrete or an exact model, and for a network that is both very large and very stiff.
     """
-    if network.continuous is None:
+    if network.continuous is None or network.discretization == "exact":
         return {}
     discrete = nominal_matrix(network, network.agents)
     n, size = discrete.shape
@@ -123,9 +123,9 @@ def sample_time_warning(
     if not any(error.matters for error in errors.values()):
         return None
     agent = max(errors, key=lambda name: errors[name].relative)
-    other = 'use discretization = "zoh"'
+    other = 'use discretization = "zoh" or "exact"'
     if network.discretization == "zoh":
-        other = "merge the agents that are most tightly coupled"
+        other = 'merge the agents that are most tightly coupled, or use discretization = "exact"'
     return (
         f"the sample time may be too long: in one step of {network.dt:g} s the discrete model "
         f"misses the exact discretisation by {errors[agent].relative:.0%} of the scale of "

@@ -1,5 +1,6 @@
 """An agent's entry in the file, as the matrices of its model."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from safemesh.errors import InputError
 from safemesh.model import AgentModel, Array
 from safemesh.network import constraints
-from safemesh.network.schema import AgentSpec
-from safemesh.network.uncertainty import Uncertainty
+from safemesh.network.delays import delay_of
+from safemesh.network.schema import AgentSpec, NetworkSpec
+from safemesh.network.uncertainty import Uncertainty, shared_by
 from safemesh.reading.expressions import parse_affine
 from safemesh.reading.shapes import Matrix
 from safemesh.reading.wording import shown
@@ -19,11 +21,16 @@ def count_entries(agent: AgentSpec, neighbours: Sequence[AgentSpec], parameters:
     n = len(agent.states)
     width = sum(len(each.states) for each in [agent, *neighbours])
     columns = width + len(agent.inputs) + len(agent.disturbance_bounds or ())
-    return (1 + parameters) * n * columns + (2 * n + len(agent.constraints)) * width
+    inputs = sum(len(each.inputs) for each in [agent, *neighbours])
+    spanning = sum(
+        (1 + (limit.min > -math.inf)) * (width + limit.is_mixed * inputs)
+        for limit in agent.constraints
+    )
+    return (1 + parameters) * n * columns + 2 * n * width + spanning
 
 
 def assemble(
-    agent: AgentSpec, neighbours: Sequence[AgentSpec], uncertainty: Uncertainty
+    agent: AgentSpec, neighbours: Sequence[AgentSpec], uncertainty: Uncertainty, spec: NetworkSpec
 ) -> AgentModel:
     """The agent's model in the file's own time, continuous or discrete."""
     neighbourhood = {each.name: each for each in [agent, *neighbours]}
@@ -41,12 +48,15 @@ def assemble(
     reach = np.abs(bounds).max(axis=1)
     G = stack("G", len(bounds)) * reach
     acting = G.any(axis=(0, 1))
+    noise = np.array(agent.noise_bounds or [])
+    mixed = constraints.mixed_limits(agent, neighbourhood)
+    inputs = {name: np.array(a.operating_input, dtype=float) for name, a in neighbourhood.items()}
     return AgentModel(
         name=agent.name,
         states=tuple(agent.states),
         inputs=tuple(agent.inputs),
         operating_states={name: np.array(a.operating_state) for name, a in neighbourhood.items()},
-        operating_input=np.array(agent.operating_input, dtype=float),
+        operating_input=inputs[agent.name],
         A=np.concatenate([stack("A", n), *coupling], axis=2),
         B=stack("B", len(agent.inputs)),
         G=np.ascontiguousarray(G[:, :, acting]),
@@ -56,6 +66,12 @@ def assemble(
         disturbance_range=bounds[acting] / reach[acting, None],
         state_limits=constraints.state_limits(agent, neighbourhood),
         input_limits=constraints.input_limits(agent),
+        shared=shared_by(agent, uncertainty.names, spec),
+        noise=noise if noise.any() else None,
+        delay=delay_of(agent, spec),
+        rate_limits=constraints.rate_limits(agent, spec.dt),
+        mixed_limits=mixed,
+        operating_inputs=inputs if mixed else {},
     )
 
 

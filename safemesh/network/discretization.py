@@ -34,7 +34,7 @@ def discretize(model: AgentModel, dt: float, method: Discretization) -> AgentMod
     """x+ = x + Γ (A x_N + B u + G w), with Γ = dt I or the hold integral of the own block."""
     n = len(model.states)
     Gamma = dt * np.eye(n)
-    if method == "zoh":
+    if method != "euler":
         Gamma = hold_integral(at_parameters(model.A[:, :, :n], model.nominal), dt)
     A = Gamma @ model.A
     A[0, :, :n] += np.eye(n)

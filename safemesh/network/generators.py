@@ -39,7 +39,7 @@ def mass_spring(
 
     The agents are m1, m2, ... in the order of the graph's nodes. A node's attribute ``mass``, and
     an edge's ``stiffness`` and ``damping``, override the arguments. In a directed graph the edge
-    j → i acts on i alone.
+    j → i acts on i alone. Both ends of an edge feel the same spring and the same damper.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ def mass_spring(
             agent |= {"G": agent["B"], "disturbance_bounds": [push]}
         agents.append(agent)
     document = {"name": name, "time": "continuous", "dt": dt, "discretization": discretization}
-    document |= {"parameters": parameters, "agents": agents}
+    document |= {"shared_parameters": True, "parameters": parameters, "agents": agents}
     return Network.from_document(document, "mass_spring")
 
 

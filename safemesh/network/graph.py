@@ -17,7 +17,8 @@ def neighbours_of(spec: NetworkSpec) -> dict[str, list[str]]:
     order = {agent.name: index for index, agent in enumerate(spec.agents)}
     pairs = list(spec.links)
     for agent in spec.agents:
-        named = [*agent.coupling, *(other for limit in agent.constraints for other in limit.terms)]
+        named = [*agent.coupling]
+        named += [other for limit in agent.constraints for other in (*limit.terms, *limit.inputs)]
         pairs += [(agent.name, other) for other in named if other != agent.name]
     found: dict[str, set[str]] = {name: set() for name in order}
     for first, second in pairs:

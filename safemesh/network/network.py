@@ -35,14 +35,15 @@ class Network:
     dt
         The sample time in seconds.
     time, discretization
-        How the model was given, and how a continuous one was made discrete.
+        How the model was given, and how a continuous one was made discrete. With "exact" the
+        guarantee is for `continuous`, and `agents` holds the "zoh" models.
     agents
         Each agent's discrete model, in the order that flat states and inputs follow.
     continuous
         The same models before discretisation, dx/dt = A x_N + B u + G w, if there are any.
     fingerprint
         A hash of the plant and its limits. The network's name and the file's layout have no
-        part in it, and it is the same on every machine.
+        part in it, nor has `shared_parameters`. It is the same on every machine.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Network:
             require_format(data, FORMAT)
             spec = NetworkSpec.read(data)
             uncertainty.match_parameter_case(spec)
+            uncertainty.resolve_shared(spec)
             given = _models(spec)
             method = spec.discretization if spec.time == "continuous" else None
             discrete = {
@@ -93,7 +95,8 @@ class Network:
             For each agent's name, its keys as in a network file: ``A``, ``B``, ``coupling``,
             ``state_bounds`` and so on. States and inputs default to x1, x2, ... and u1, u2, ...
         **keys
-            The file's other keys: ``name``, ``discretization``, ``parameters`` and ``links``.
+            The file's other keys: ``name``, ``discretization``, ``delay``, ``parameters`` and
+            so on.
         """
         with at("from_blocks"):
             entries = blocks.agent_entries(agents)
@@ -174,6 +177,22 @@ class Network:
         write_text(path, text)
 
     @cached_property
+    def features(self) -> frozenset[str]:
+        """What the network says that not every kind of set covers.
+
+        Any of "exact", "noise_bounds", "delay", "input_rate_bounds" and "mixed constraints".
+        """
+        models = self.agents.values()
+        found = {
+            "exact": self.discretization == "exact",
+            "noise_bounds": any(model.noise is not None for model in models),
+            "delay": any(model.delay and model.delay[1] for model in models),
+            "input_rate_bounds": any(model.rate_limits for model in models),
+            "mixed constraints": any(model.mixed_limits for model in models),
+        }
+        return frozenset(feature for feature, present in found.items() if present)
+
+    @cached_property
     def places(self) -> dict[str, Place]:
         """Each agent's place on one spanning tree, which is rooted at a centre of the graph."""
         return graph.places_in({name: model.neighbours for name, model in self.agents.items()})
@@ -242,7 +261,7 @@ def _models(spec: NetworkSpec) -> dict[str, AgentModel]:
             own = uncertainty.uncertainty_of(agents[name], spec.parameters, scope)
             entries += assembly.count_entries(agents[name], neighbours, len(own.names))
             require_at_most(entries, limits.MODEL_ENTRIES, "matrix entries up to this agent")
-            models[name] = assembly.assemble(agents[name], neighbours, own)
+            models[name] = assembly.assemble(agents[name], neighbours, own, spec)
     return models
 
 
@@ -250,7 +269,20 @@ def _arrays(model: AgentModel) -> list[Array]:
     x, u = model.state_limits, model.input_limits
     arrays = [model.A, model.B, model.G, model.nominal, model.disturbance_range, x.H, x.h, u.H, u.h]
     arrays += [*model.operating_states.values(), model.operating_input]
-    return arrays if model.vertices is None else [*arrays, model.vertices]
+    arrays += [] if model.vertices is None else [model.vertices]
+    return arrays + [array for group in _optional_arrays(model).values() for array in group]
+
+
+def _optional_arrays(model: AgentModel) -> dict[str, list[Array]]:
+    """Only what the model has, so that one with none of these keeps its fingerprint."""
+    arrays = {} if model.noise is None else {"noise": [model.noise]}
+    if model.delay:
+        arrays["delay"] = [np.array(model.delay)]
+    if rate := model.rate_limits:
+        arrays["rate"] = [rate.H, rate.h]
+    if mixed := model.mixed_limits:
+        arrays["mixed"] = [mixed.H, mixed.h, *model.operating_inputs.values()]
+    return arrays
 
 
 def _finished(model: AgentModel) -> AgentModel:
@@ -271,7 +303,7 @@ def _fingerprint(dt: float, method: str | None, models: dict[str, AgentModel]) -
     digest = hashlib.sha256(json.dumps([dt, method]).encode())
     for model in models.values():
         arrays = _arrays(model)
-        names = [model.name, model.states, model.inputs, model.neighbours]
+        names = [model.name, model.states, model.inputs, model.neighbours, *_optional_arrays(model)]
         digest.update(json.dumps([names, [array.shape for array in arrays]]).encode())
         for array in arrays:
             digest.update((array + 0.0).astype("<f8").tobytes())

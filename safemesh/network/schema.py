@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from safemesh.errors import InputError
@@ -25,8 +26,16 @@ from safemesh.reading.wording import at, require_at_most, shown
 
 FORMAT = 1
 RESERVED_NAMES = ("plant", "coordinator")
+_NEED_INPUTS = (
+    "B",
+    "operating_input",
+    "input_bounds",
+    "input_rate_bounds",
+    "input_constraints",
+    "delay",
+)
 Time = Literal["continuous", "discrete"]
-Discretization = Literal["zoh", "euler"]
+Discretization = Literal["zoh", "euler", "exact"]
 
 
 class ParameterSpec(Table):
@@ -82,16 +91,49 @@ def _parameters(value: object) -> dict[str, ParameterSpec]:
     return parameters
 
 
-class ConstraintSpec(Table):
-    """Σ row · state ≤ max, with a row for each agent named; or row · input ≤ max."""
+class InputConstraintSpec(Table):
+    """min ≤ row · input ≤ max."""
 
-    terms: Any
-    max: Annotated[float, PlainValidator(values.number)]
+    terms: Any = None
+    min: Annotated[float, PlainValidator(values.number)] = -math.inf
+    max: Annotated[float, PlainValidator(values.number)] = math.inf
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.model_fields_set - {"min", "max"}:
+            raise InputError("the key 'terms' is missing or empty")
+        if not self.model_fields_set & {"min", "max"}:
+            raise InputError("the key 'max' is missing or empty: give 'max', 'min' or both")
+        shapes.interval([self.min, self.max])
+        return self
 
 
-def _constraints(value: object) -> list[ConstraintSpec]:
-    require_at_most(len(values.as_list(value)), limits.CONSTRAINTS, "constraints")
-    return each(value, ConstraintSpec.read)
+class ConstraintSpec(InputConstraintSpec):
+    """min ≤ Σ row · state + Σ row · input ≤ max, with a row for each agent named."""
+
+    inputs: Any = None
+
+    @property
+    def is_mixed(self) -> bool:
+        return any(any(row) for row in self.inputs.values())
+
+
+def _constraints(kind: type[Table]) -> PlainValidator:
+    def read(value: object) -> list[Table]:
+        require_at_most(len(values.as_list(value)), limits.CONSTRAINTS, "constraints")
+        return each(value, kind.read)
+
+    return PlainValidator(read)
+
+
+def _delay(value: object) -> shapes.Interval:
+    """Seconds, as one number or as [lo, hi]."""
+    ends = values.as_list(values.unwrapped(value))
+    lo, hi = shapes.finite_interval(ends * 2 if len(ends) == 1 else ends)
+    return values.not_negative(lo), hi
+
+
+Delay = Annotated[shapes.Interval | None, PlainValidator(_delay)]
 
 
 def _vertices(value: object) -> list[dict[str, float]]:
@@ -126,8 +168,13 @@ class AgentSpec(Table):
     operating_input: Any = None
     state_bounds: Any = None
     input_bounds: Any = None
-    constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = Field([])
-    input_constraints: Annotated[list[ConstraintSpec], PlainValidator(_constraints)] = Field([])
+    input_rate_bounds: Any = None
+    noise_bounds: Any = None
+    delay: Delay = None
+    constraints: Annotated[list[ConstraintSpec], _constraints(ConstraintSpec)] = Field([])
+    input_constraints: Annotated[list[InputConstraintSpec], _constraints(InputConstraintSpec)] = (
+        Field([])
+    )
     parameter_vertices: Annotated[list[dict[str, float]], PlainValidator(_vertices)] = Field([])
 
     @model_validator(mode="after")
@@ -140,11 +187,19 @@ class AgentSpec(Table):
         self._shape_disturbance()
         self._shape_point_and_bounds("state", self.states)
         self._shape_point_and_bounds("input", self.inputs)
+        if self.noise_bounds is not None:
+            with at("noise_bounds"):
+                self.noise_bounds = shapes.bounds(
+                    self.noise_bounds,
+                    list(map(shown, self.states)),
+                    "state",
+                    shapes.finite_interval,
+                )
         return self
 
     def _shape_inputs(self) -> None:
         if not self.inputs:
-            for key in ("B", "operating_input", "input_bounds", "input_constraints"):
+            for key in _NEED_INPUTS:
                 if key in self.model_fields_set:
                     raise InputError(f"{key} is given, but 'inputs' names no input")
             return
@@ -152,6 +207,10 @@ class AgentSpec(Table):
             raise InputError("the key 'B' is missing, although the agent has inputs")
         with at("B"):
             self.B = shapes.matrix(self.B, len(self.states), len(self.inputs), "states x inputs")
+        if self.input_rate_bounds is not None:
+            with at("input_rate_bounds"):
+                names = list(map(shown, self.inputs))
+                self.input_rate_bounds = shapes.bounds(self.input_rate_bounds, names, "input")
         for index, limit in enumerate(self.input_constraints, 1):
             with at(f"input_constraints: entry {index}: terms"):
                 limit.terms = shapes.vector(limit.terms, len(self.inputs), "one for each input")
@@ -217,6 +276,13 @@ def _links(value: object) -> list[tuple[str, str]]:
     return each([items] if isinstance(items[0], str | int) else items, pair_of_names)
 
 
+def _shared(value: object) -> bool | list[str]:
+    value = values.unwrapped(value)
+    if isinstance(value, bool | int | np.bool_) or str(value).strip().lower() in ("true", "false"):
+        return values.flag(str(value))
+    return each(value, values.name)
+
+
 class NetworkSpec(Table):
     """A whole network file, with every agent's name resolved and every shape checked."""
 
@@ -224,19 +290,27 @@ class NetworkSpec(Table):
     name: Name | None = None
     time: Annotated[Time, choice("continuous", "discrete")]
     dt: Positive
-    discretization: Annotated[Discretization, choice("zoh", "euler")] = "zoh"
+    discretization: Annotated[Discretization, choice("zoh", "euler", "exact")] = "zoh"
+    delay: Delay = None
+    shared_parameters: Annotated[bool | list[str], PlainValidator(_shared)] = False
     links: Annotated[list[tuple[str, str]], PlainValidator(_links)] = Field([])
     parameters: Annotated[dict[str, ParameterSpec], PlainValidator(_parameters)] = Field({})
     agents: Any
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
+        if self.time == "discrete" and self.discretization == "exact":
+            raise InputError(
+                'discretization: "exact" is for a continuous model, but time is "discrete", which '
+                "says nothing of what happens between ticks"
+            )
         self.agents = _agents(self.agents)
+        inputs = {agent.name: len(agent.inputs) for agent in self.agents}
         sizes = {agent.name: len(agent.states) for agent in self.agents}
         for agent in self.agents:
             with at(f"agent {shown(agent.name)}"):
                 _resolve_coupling(agent, sizes)
-                _resolve_constraints(agent, sizes)
+                _resolve_constraints(agent, sizes, inputs)
         with at("links"):
             self.links = each(self.links, lambda link: _resolve_link(link, sizes))
         return self
@@ -259,13 +333,22 @@ def _resolve_coupling(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
             agent.coupling[other] = shapes.matrix(block, len(agent.states), sizes[other], meaning)
 
 
-def _resolve_constraints(agent: AgentSpec, sizes: Mapping[str, int]) -> None:
+def _resolve_constraints(
+    agent: AgentSpec, states: Mapping[str, int], inputs: Mapping[str, int]
+) -> None:
     for index, limit in enumerate(agent.constraints, 1):
         with at(f"constraints: entry {index}: terms"):
-            limit.terms = _by_agent(_blocks(limit.terms), sizes)
-            for other, row in limit.terms.items():
-                with at(other):
-                    limit.terms[other] = shapes.vector(row, sizes[other], "one for each state")
+            limit.terms = _rows_by_agent(limit.terms, states, "state")
+        with at(f"constraints: entry {index}: inputs"):
+            limit.inputs = _rows_by_agent(limit.inputs, inputs, "input")
+
+
+def _rows_by_agent(table: object, sizes: Mapping[str, int], what: str) -> dict[str, list[float]]:
+    rows = {} if table is None else _by_agent(_blocks(table), sizes)
+    for other, row in rows.items():
+        with at(other):
+            rows[other] = shapes.vector(row, sizes[other], f"one for each {what}")
+    return rows
 
 
 def _resolve_link(link: tuple[str, str], sizes: Mapping[str, int]) -> tuple[str, str]:

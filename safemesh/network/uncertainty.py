@@ -61,6 +61,29 @@ def match_parameter_case(spec: NetworkSpec) -> None:
             ]
 
 
+def resolve_shared(spec: NetworkSpec) -> None:
+    """Give each name under `shared_parameters` the spelling of its declaration."""
+    if isinstance(spec.shared_parameters, bool):
+        return
+    own = {name for agent in spec.agents for vertex in agent.parameter_vertices for name in vertex}
+    with at("shared_parameters"):
+        for name in own.difference(spec.parameters).intersection(spec.shared_parameters):
+            raise InputError(
+                f"{shown(name)} is only in parameter_vertices, which are always one agent's own; "
+                "to share it, declare it under [parameters] instead"
+            )
+        names = [values.one_of(x, spec.parameters, "parameter") for x in spec.shared_parameters]
+        values.require_distinct(names, "parameter")
+    spec.shared_parameters = names
+
+
+def shared_by(agent: AgentSpec, names: tuple[str, ...], spec: NetworkSpec) -> tuple[str, ...]:
+    """Those of the agent's uncertain parameters `names` that are not its own copies."""
+    own = agent.parameter_vertices[0] if agent.parameter_vertices else {}
+    shared = spec.shared_parameters
+    return tuple(x for x in names if x not in own and (shared is True or x in (shared or ())))
+
+
 def scope_of(parameters: Mapping[str, ParameterSpec]) -> dict[str, float | None]:
     return {name: p.ends[0] if p.ends[0] == p.ends[1] else None for name, p in parameters.items()}
 

@@ -6,7 +6,13 @@ import re
 from typing import Any
 
 from safemesh.model import Plain
-from safemesh.network.schema import FORMAT, AgentSpec, NetworkSpec, ParameterSpec
+from safemesh.network.schema import (
+    FORMAT,
+    AgentSpec,
+    InputConstraintSpec,
+    NetworkSpec,
+    ParameterSpec,
+)
 from safemesh.reading.shapes import Interval
 
 _WIDTH = 100
@@ -20,11 +26,24 @@ def document_of(spec: NetworkSpec, name: str) -> Plain:
         "time": spec.time,
         "dt": spec.dt,
         "discretization": spec.discretization if spec.time == "continuous" else None,
+        "delay": _delay(spec.delay),
+        "shared_parameters": spec.shared_parameters,
         "links": [list(link) for link in spec.links],
         "parameters": {key: _parameter(value) for key, value in spec.parameters.items()},
         "agents": [_agent(agent) for agent in spec.agents],
     }
-    return {key: value for key, value in document.items() if value}
+    return _without_defaults(document)
+
+
+def _without_defaults(table: Plain) -> Plain:
+    # A delay of 0 says something: it overrides the network's.
+    return {k: v for k, v in table.items() if v or (k == "delay" and v is not None)}
+
+
+def _delay(ends: Interval | None) -> list[float] | float | None:
+    if ends is None:
+        return None
+    return ends[0] if ends[0] == ends[1] else list(ends)
 
 
 def _parameter(parameter: ParameterSpec) -> Plain | float:
@@ -42,13 +61,27 @@ def _bounds(intervals: list[Interval] | None) -> list[list[float | None]]:
 
 def _agent(agent: AgentSpec) -> Plain:
     table = dict(agent)
-    for key in ("disturbance_bounds", "state_bounds", "input_bounds"):
+    for key in (
+        "disturbance_bounds",
+        "state_bounds",
+        "input_bounds",
+        "input_rate_bounds",
+        "noise_bounds",
+    ):
         table[key] = _bounds(table[key])
+    table["delay"] = _delay(agent.delay)
     for key in ("operating_state", "operating_input"):
         table[key] = table[key] if any(table[key]) else None
     for key in ("constraints", "input_constraints"):
-        table[key] = [dict(limit) for limit in table[key] if limit.max != math.inf]
-    return {key: value for key, value in table.items() if value}
+        table[key] = [limit for limit in map(_constraint, table[key]) if limit]
+    return _without_defaults(table)
+
+
+def _constraint(limit: InputConstraintSpec) -> Plain:
+    """Empty if neither side is limited."""
+    table = dict(limit)
+    ends = {key: table[key] for key in ("min", "max") if math.isfinite(table[key])}
+    return ends and {key: table[key] for key in ("terms", "inputs") if table.get(key)} | ends
 
 
 def as_json(document: Plain) -> str:
@@ -109,6 +142,6 @@ def _value(value: Any) -> str:
         return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_value, value)) + "]"
-    if isinstance(value, str):  # with no control character in it, JSON's escapes are TOML's
+    if isinstance(value, str | bool):  # with no control character, JSON's escapes are TOML's
         return json.dumps(value, ensure_ascii=False)
     return repr(value).removesuffix(".0")
