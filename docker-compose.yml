@@ -11,7 +11,7 @@ x-process: &process
     --keys /state/bundle/keys.secret --state /state --results /results
   depends_on:
     first-start: {condition: service_completed_successfully}
-  labels: {safemesh.bundles: "fcf351d39c855aa8"}  # new bundles make new containers
+  labels: {safemesh.bundles: "f9e4b79a1c913396"}  # new bundles make new containers
   networks: [fleet]
   init: true
   restart: on-failure

@@ -56,7 +56,7 @@ def discretization_errors(network: Network) -> dict[str, DiscretizationError]:
 
     Every state, input and disturbance starts at plus or minus its scale, which is the distance to
     its nearest limit. The result is the root mean square over those signs, so units play no part.
-    It is empty for a discrete or an exact model, and for a network that is both very large and very stiff.
+    It is empty for a discrete or an exact model, and for one that is very large and very stiff.
     """
     if network.continuous is None or network.discretization == "exact":
         return {}
