@@ -7,7 +7,7 @@ SOURCES := safemesh/* agent protocol coordinator launch
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-system test-experiments lint faults bench clean
+.PHONY: demo test test-system test-experiments lint faults bench deployment clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/safemesh demo
@@ -23,6 +23,10 @@ test-experiments: $(VENV)/.has-test $(VENV)/.has-experiments
 
 faults: $(VENV)/.has-core
 	PYTHONPATH=tests $(BIN)/python -m support.campaign
+
+# Writes the root's Dockerfile and docker-compose.yml again, with their bundles.
+deployment: $(VENV)/.has-core
+	$(BIN)/safemesh deploy examples/chain3.toml --learner push --plant worst --out .
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -11,7 +11,6 @@ x-process: &process
     --keys /state/bundle/keys.secret --state /state --results /results
   depends_on:
     first-start: {condition: service_completed_successfully}
-  labels: {safemesh.bundles: "f9e4b79a1c913396"}  # new bundles make new containers
   networks: [fleet]
   init: true
   restart: on-failure
@@ -23,7 +22,7 @@ services:
   # Gives each process its own bundle and secret key in its own volume, then ends.
   first-start:
     image: *image
-    pull_policy: build
+    pull_policy: never  # it is built if it is missing
     build:
       context: .
       args:
@@ -33,7 +32,7 @@ services:
     network_mode: none
     healthcheck: {disable: true}
     volumes:
-      - ./bundles:/host/bundles:ro,z
+      - ./examples/deployment/bundles:/host/bundles:ro,z
       - ./results:/host/results:z
       - agent-m1:/volumes/agent-m1
       - agent-m2:/volumes/agent-m2
@@ -43,26 +42,31 @@ services:
 
   agent-m1:
     <<: *process
+    labels: {safemesh.bundle: "f3d35d63bd92f0fb"}  # a new bundle makes a new container
     volumes:
       - agent-m1:/state
 
   agent-m2:
     <<: *process
+    labels: {safemesh.bundle: "efe76e1cd0541e1c"}  # a new bundle makes a new container
     volumes:
       - agent-m2:/state
 
   agent-m3:
     <<: *process
+    labels: {safemesh.bundle: "7fce43a69c57521d"}  # a new bundle makes a new container
     volumes:
       - agent-m3:/state
 
   plant:
     <<: *process
+    labels: {safemesh.bundle: "3329872324eac593"}  # a new bundle makes a new container
     volumes:
       - plant:/state
 
   coordinator:
     <<: *process
+    labels: {safemesh.bundle: "698f3f222ad2499f"}  # a new bundle makes a new container
     stop_grace_period: 2m  # to write the results so far
     volumes:
       - coordinator:/state

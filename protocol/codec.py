@@ -8,6 +8,7 @@ The header is the msgpack array [network, run id, options, sender], and the body
 in the order of the message's class]. A vector is its little-endian float64 bytes.
 """
 
+import threading
 from collections.abc import Callable
 from dataclasses import fields
 from functools import lru_cache
@@ -54,7 +55,7 @@ class Mismatch(Dropped):
 def encode(message: Message | Control, sender: str, fleet: FleetId) -> bytes:
     kind, names = _LAYOUTS[type(message)]
     body = [kind, *[getattr(message, name) for name in names]]
-    rest: bytes = _header(sender, fleet) + _PACK(body)
+    rest: bytes = _header(sender, fleet) + _PACKER.pack(body)
     return crc32(rest).to_bytes(4) + rest
 
 
@@ -167,7 +168,14 @@ def _to_wire(value: object) -> object:
     raise TypeError(f"a message cannot hold a {type(value).__name__}")
 
 
-_PACK = msgpack.Packer(default=_to_wire).pack
+class _Packer(threading.local):
+    """One for each thread: a packer has one buffer, and may lose its turn within `_to_wire`."""
+
+    def __init__(self) -> None:
+        self.pack = msgpack.Packer(default=_to_wire).pack
+
+
+_PACKER = _Packer()
 _FIELD_READERS: dict[object, Callable[[object], object]] = {
     int: _whole_number,
     bool: _exactly(bool),

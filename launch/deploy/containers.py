@@ -1,22 +1,24 @@
 """The files of a fleet in containers: for Compose on one machine, or for a swarm."""
 
+import socket
 from dataclasses import dataclass
 
 from safemesh.errors import InputError
 from safemesh.launch.deploy import image
-from safemesh.launch.deploy.folder import Files, digest, within
-from safemesh.launch.deploy.inventory import FIRST_PORT
+from safemesh.launch.deploy.folder import Files, digest, is_checkout, within
+from safemesh.launch.deploy.inventory import FIRST_PORT, HOST_NAME
 from safemesh.launch.deploy.layout import BUNDLES, FILES, KEYS, MODULES, service_name
 from safemesh.launch.deploy.modules import has_own_learner, has_own_plant
 from safemesh.launch.deploy.plan import IGNORED_BY_GIT, Plan
 from safemesh.launch.deploy.rendering import render
 from safemesh.launch.jobs.bundle import BUNDLE_FILE
 from safemesh.protocol.messages import COORDINATOR, PLANT
-from safemesh.protocol.transport.sockets import is_ip, split_address
+from safemesh.protocol.transport.sockets import EVERY_ADDRESS, is_ip, split_address
 
 _METRICS_PORT = 9464
 _EVERY_INTERFACE = "0.0.0.0"
 _CONFIG_BYTES = 500_000  # what a swarm takes in one config
+_MOST_IN_DEFAULT_SUBNET = 100  # of a /24: a task that restarts holds two addresses for a while
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def image_of(plan: Plan) -> Image:
     files = image.recipe() | within(MODULES, plan.modules)
     if plan.requirements is not None:
         files["requirements.txt"] = plan.requirements
-    if image.is_checkout(plan.folder.path):
+    if is_checkout(plan.folder.path):
         return Image(".", files, "safemesh:checkout")
     files |= image.installed_source()
     # Named after its contents, so that Compose builds again after any change.
@@ -52,8 +54,10 @@ def compose_files(plan: Plan, built: Image) -> Files:
     if plan.metrics is not None and not is_ip(split_address(plan.metrics)[0]):
         raise InputError("--metrics: Docker publishes a port on an IP address, and not on a name")
     bundles = _bundles(plan)
-    files = {f"{BUNDLES}/{name}/{BUNDLE_FILE}": content for name, content in bundles.items()}
-    compose = _render("docker-compose.yml", plan, built, bundles_digest=digest(*bundles.values()))
+    folder = str(plan.folder.home / BUNDLES)
+    files = {f"{folder}/{name}/{BUNDLE_FILE}": content for name, content in bundles.items()}
+    digests = {name: digest(content) for name, content in bundles.items()}
+    compose = _render("docker-compose.yml", plan, built, bundles=folder, digests=digests)
     return built.files | files | {"docker-compose.yml": compose}
 
 
@@ -73,19 +77,24 @@ def swarm_files(plan: Plan, built: Image) -> Files:
         name = service_name(process)
         files[f"{BUNDLES}/{name}/{KEYS}"] = ring.to_json().encode()
         secrets[name] = _object_name(name, f"{ring.public}{ring.peers}".encode())
-    constraints = dict.fromkeys(configs, "node.role == manager") | {
+    # A volume stays on its node, so every task is tied to one.
+    here = name if HOST_NAME.fullmatch(name := socket.gethostname()) else "localhost"
+    constraints = dict.fromkeys(configs, f"node.hostname == ${{SAFEMESH_NODE:-{here}}}") | {
         service_name(process): f"node.hostname == {host.name}"
         for host in plan.hosts
         for process in host.processes
     }
-    values = {"configs": configs, "secrets": secrets, "constraints": constraints}
+    subnet = None
+    if len(configs) > _MOST_IN_DEFAULT_SUBNET:  # far above those that a swarm hands out first
+        subnet = f"10.{128 + int(digest(plan.job.network.name.encode()), 16) % 127}"
+    values = {"configs": configs, "secrets": secrets, "constraints": constraints, "subnet": subnet}
     return built.files | files | {"stack.yml": _render("stack.yml", plan, built, **values)}
 
 
 def _bundles(plan: Plan) -> dict[str, bytes]:
     """By service name, which is also each process's host name."""
     addresses = {name: f"{service_name(name)}:{FIRST_PORT}" for name in plan.job.peers()}
-    listen = dict.fromkeys(addresses, f"{_EVERY_INTERFACE}:{FIRST_PORT}")
+    listen = dict.fromkeys(addresses, f"{EVERY_ADDRESS}:{FIRST_PORT}")
     metrics = plan.metrics and f"{_EVERY_INTERFACE}:{_METRICS_PORT}"
     bundles = plan.bundles(addresses, listen, metrics, sockets=f"/{FILES}")
     return {service_name(name): bundle.to_json().encode() for name, bundle in bundles.items()}

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
@@ -17,6 +18,7 @@ from safemesh.protocol.transport.keys import KeyRing
 
 FORMAT = 1
 MANIFEST = ".deployment.json"
+_HOME_IN_CHECKOUT = "examples/deployment"
 
 Files = dict[str, bytes]
 """Contents by path within a folder."""
@@ -30,13 +32,29 @@ def within(folder: str, files: Mapping[str, bytes]) -> Files:
     return {str(PurePosixPath(folder, path)): content for path, content in files.items()}
 
 
+def is_checkout(folder: Path) -> bool:
+    """Whether `folder` holds safemesh's source, so that the image needs no copy of it."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        project = tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+        return bool(project["name"] == "safemesh")
+    return False
+
+
 class DeploymentFolder:
-    """A folder that is empty, new, the user's own, or holds a deployment for the same target."""
+    """A folder that is empty, new, the user's own, or holds a deployment for the same target.
+
+    Attributes
+    ----------
+    home
+        Where the manifest and Compose's bundles lie within it. A checkout keeps its root clear.
+    """
 
     def __init__(self, path: Path, target: str) -> None:
         self.path = path
         self._target = target
-        require_writable(path / MANIFEST)
+        self.home = PurePosixPath(_HOME_IN_CHECKOUT if is_checkout(path) else ".")
+        self._manifest = path / self.home / MANIFEST
+        require_writable(self._manifest)
         self._written = self._read_manifest()
 
     def key_rings(self) -> dict[str, KeyRing]:
@@ -67,7 +85,7 @@ class DeploymentFolder:
         return [path for path in kept if path is not None]
 
     def _read_manifest(self) -> dict[str, str]:
-        file = self.path / MANIFEST
+        file = self._manifest
         if not file.exists():
             return {}
         try:
@@ -85,7 +103,7 @@ class DeploymentFolder:
 
     def _write_manifest(self, written: Mapping[str, str]) -> None:
         manifest = {"format": FORMAT, "target": self._target, "files": written}
-        write_text(self.path / MANIFEST, json.dumps(manifest, indent=1, sort_keys=True) + "\n")
+        write_text(self._manifest, json.dumps(manifest, indent=1, sort_keys=True) + "\n")
 
     def _holds(self, name: str, wanted: str | None) -> bool:
         path = self.path / name

@@ -1,7 +1,5 @@
 """What a deployment's image is built from: the installed safemesh, laid out as its checkout."""
 
-import tomllib
-from contextlib import suppress
 from importlib import import_module, metadata
 from pathlib import Path, PurePosixPath
 
@@ -10,14 +8,6 @@ from safemesh.launch.deploy.rendering import TEMPLATES, render
 
 _MAPPED = ("protocol", "agent", "coordinator", "launch")
 _FOLDERS = {"safemesh": "safemesh"} | {f"safemesh.{folder}": folder for folder in _MAPPED}
-
-
-def is_checkout(folder: Path) -> bool:
-    """Whether `folder` holds safemesh's source, so that the image needs no copy of it."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        project = tomllib.loads((folder / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-        return bool(project["name"] == "safemesh")
-    return False
 
 
 def recipe() -> Files:

@@ -10,7 +10,7 @@ from safemesh.errors import InputError
 from safemesh.files import StrPath
 from safemesh.network.network import Network
 from safemesh.protocol.messages import COORDINATOR, PLANT
-from safemesh.protocol.transport.sockets import is_ip
+from safemesh.protocol.transport.sockets import EVERY_ADDRESS, is_ip
 from safemesh.reading import values
 from safemesh.reading.documents import read_document
 from safemesh.reading.tables import Table, Whole, each, require_format
@@ -19,12 +19,12 @@ from safemesh.reading.wording import at, listed, shown
 FORMAT = 1
 FIRST_PORT = 7400
 _PORTS = 65536
-_HOST_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,251}[A-Za-z0-9])?")
+HOST_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,251}[A-Za-z0-9])?")
 _USER_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9._-]{0,31}")
 
 
 def _host_name(value: object) -> str:
-    if not _HOST_NAME.fullmatch(name := values.name(value)):
+    if not HOST_NAME.fullmatch(name := values.name(value)):
         raise InputError(f"{shown(name)} is no host name: use a-z, digits, '.', '-' and '_'")
     return name
 
@@ -84,7 +84,7 @@ class Host(Table):
         # A machine often takes its own name for loopback, so a name means every interface.
         address = self.address or self.name
         is_exact = is_ip(address) or address == "localhost"
-        return self._with_ports(self.listen or (address if is_exact else "0.0.0.0"))
+        return self._with_ports(self.listen or (address if is_exact else EVERY_ADDRESS))
 
     def _with_ports(self, address: str) -> dict[str, str]:
         host = f"[{address}]" if ":" in address else address

@@ -68,5 +68,6 @@ class Plan:
         if self.job.certificate is not None:
             shares = (self.job.certificate.share(name) for name in self.job.network.agents)
             certificate = digest(*(share.digest().encode() for share in shares))[:8]
-        parts = digest(json.dumps([self.run.learner, self.run.plant, self.run.initial]).encode())
-        return f"certificate {certificate}, learner and plant {parts[:8]}"
+        # Not the learner: no guarantee rests on it, so an agent may return with another.
+        plant = digest(json.dumps([self.run.plant, self.run.initial]).encode())
+        return f"certificate {certificate}, plant {plant[:8]}"

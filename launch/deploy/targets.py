@@ -14,6 +14,7 @@ from safemesh.launch.deploy.plan import Plan
 from safemesh.reading.wording import counted, listed
 
 _STACK_NAME_CHARACTERS = 18
+_ON_THIS_NODE = '  export SAFEMESH_NODE="$(docker info --format {{.Name}})"'
 
 
 def write_deployment(plan: Plan, target: str) -> list[str]:
@@ -36,6 +37,7 @@ def _swarm(plan: Plan) -> tuple[Files, list[str]]:
     return swarm_files(plan, image), [
         "It holds every secret key. Start it on a manager, once each node has the image:",
         f"  cd {_folder(plan)} && docker build --tag {image.name} {image.context}",
+        *([] if plan.hosts else [_ON_THIS_NODE]),
         f"  docker stack deploy --compose-file stack.yml {stack}",
     ]
 

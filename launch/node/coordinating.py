@@ -24,8 +24,8 @@ def coordinate(
     open_links: Callable[[], Links],
     results: Path | None,
     tether: Tether | None,
-) -> None:
-    """Serve until the job ends or a signal comes, then write the results so far."""
+) -> bool:
+    """Serve until the job ends or a signal comes, and write the results. True if it ended."""
     status_file = None if results is None else results / STATUS_FILE
     if status_file is not None:
         require_writable(status_file)
@@ -45,7 +45,7 @@ def coordinate(
     serving.append(coordinator)
     coordinator.run()
     if results is None or (tether is not None and not tether.is_cut):
-        return
+        return coordinator.ending is not None
     if tether is not None:
         for leftover in (*results.glob(".*.draft"), results / STATUS_FILE):
             leftover.unlink(missing_ok=True)
@@ -53,6 +53,7 @@ def coordinate(
     _write_results(bundle, state, results, coordinator, cause)
     if coordinator.ending is not None:
         state.forget_job()
+    return coordinator.ending is not None
 
 
 def _write_results(

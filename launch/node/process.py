@@ -18,13 +18,15 @@ from safemesh.protocol.journal import Journal
 from safemesh.protocol.machine import Machine
 from safemesh.protocol.messages import COORDINATOR, PLANT
 from safemesh.protocol.transport.driver import Driver
-from safemesh.protocol.transport.keys import KeyRing
+from safemesh.protocol.transport.keys import KeyFile
 from safemesh.protocol.transport.links import Links
+from safemesh.protocol.transport.service import healthy_meanwhile
 from safemesh.protocol.transport.uplink import Uplink
 
 _ORPHAN_GRACE_S = 4.0
 _ORPHANED_COORDINATOR_GRACE_S = 120.0  # it has the run's folder to write
 _SILENT_LINK_S = 2.0
+_STOPPED = 128 + signal.SIGTERM
 
 _log = logging.getLogger("safemesh.node")
 
@@ -42,7 +44,7 @@ class Node:
     def __init__(self, options: NodeOptions) -> None:
         self._options = options
         self._bundle = Bundle.load(options.bundle)
-        self._keys = KeyRing.load(options.keys or options.bundle / KEYS_FILE)
+        self._keys = KeyFile(options.keys or options.bundle / KEYS_FILE)
         self._state = State(options.state or options.bundle / "state", self._bundle)
         self._tether = None
         if options.tether_fd is not None:
@@ -52,13 +54,13 @@ class Node:
         if options.listener_fd is not None:
             os.set_inheritable(options.listener_fd, False)
 
-    def run(self) -> None:
+    def run(self) -> bool:
+        """Returns whether the job is over."""
         try:
             if self._bundle.name == COORDINATOR:
-                self._coordinate()
-            else:
-                with ExitStack() as cleanup:
-                    self._drive(self._role(cleanup))
+                return self._coordinate()
+            with ExitStack() as cleanup:
+                return self._drive(self._role(cleanup))
         finally:
             if self._tether is not None and self._tether.is_cut:  # nobody else will
                 remove_tree(self._options.bundle)
@@ -80,18 +82,20 @@ class Node:
             self._tether.tell("up", None)
         listener_fd = self._options.listener_fd
         links = Links(
-            bundle.name, fleet_id(bundle), self._keys, bundle.listen, bundle.peers, listener_fd
+            bundle.name, fleet_id(bundle), self._keys.ring, bundle.listen, bundle.peers, listener_fd
         )
+        links.key_file = self._keys
         _log.info("%s is listening at %s", bundle.name, bundle.listen)
         return links
 
-    def _drive(self, role: Role) -> None:
+    def _drive(self, role: Role) -> bool:
         bundle, state = self._bundle, self._state
         has_run_before = state.journal.exists()
         incarnation = state.next_incarnation()
         machine: Machine
         try:
-            machine = role.make_machine(incarnation)
+            with healthy_meanwhile(state.health, bundle.patience_s):  # a learner may load for long
+                machine = role.make_machine(incarnation)
         except SafemeshError as error:  # the coordinator must hear of it, and end the job
             _log.info("%s", error)
             machine = Finished(bundle.name, error)
@@ -109,14 +113,15 @@ class Node:
         if driver.is_dismissed and journal.is_handed_in:
             state.forget_job()
         _log.info("the job is over" if driver.is_dismissed else "stopped by a signal")
+        return driver.is_dismissed
 
-    def _coordinate(self) -> None:
+    def _coordinate(self) -> bool:
         from safemesh.launch.node.coordinating import coordinate
 
         results = self._options.results
         if results is None and self._tether is None:
             results = self._options.bundle / "results"
-        coordinate(self._bundle, self._state, self._open_links, results, self._tether)
+        return coordinate(self._bundle, self._state, self._open_links, results, self._tether)
 
 
 def _start_logging(is_supervised: bool) -> None:
@@ -129,7 +134,7 @@ def _start_logging(is_supervised: bool) -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Returns 0 after SIGTERM, and once the coordinator has ended the job, well or not."""
+    """Returns 0 only once the job is over, well or not: any other status asks for a restart."""
     try:
         options = parse(sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
@@ -141,9 +146,9 @@ def main(arguments: list[str] | None = None) -> int:
     _start_logging(is_supervised=options.tether_fd is not None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the event loop takes over
     try:
-        Node(options).run()
+        return 0 if Node(options).run() else _STOPPED
     except KeyboardInterrupt:
-        return 0
+        return _STOPPED
     except SafemeshError as error:
         _log.error("%s", error)
         return error.exit_status
@@ -152,4 +157,3 @@ def main(arguments: list[str] | None = None) -> int:
             raise
         _log.error("%s: %s", type(error).__name__, error)
         return 1
-    return 0

@@ -47,6 +47,30 @@ class KeyRing:
             raise InputError(f"{path} is not a safemesh key file") from None
 
 
+class KeyFile:
+    """A key file that may be replaced while its process runs."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._seen = self._stamp()
+        self.ring = KeyRing.load(path)
+
+    def reload(self) -> bool:
+        """Whether `ring` is new. A file that cannot be used raises InputError, once."""
+        if (stamp := self._stamp()) == self._seen:
+            return False
+        self._seen, before = stamp, self.ring
+        self.ring = KeyRing.load(self._path)
+        return self.ring != before
+
+    def _stamp(self) -> object:
+        try:
+            found = self._path.stat()
+        except OSError:
+            return None
+        return found.st_ino, found.st_ctime_ns, found.st_size
+
+
 def make_key_rings(peers: Mapping[str, Iterable[str]]) -> dict[str, KeyRing]:
     """Make fresh keys for a fleet, given each process's peers."""
     pairs = {name: [key.decode() for key in zmq.curve_keypair()] for name in peers}

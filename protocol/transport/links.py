@@ -13,8 +13,8 @@ from safemesh.errors import InputError
 from safemesh.protocol.codec import Dropped, FleetId, Mismatch, decode_any, encode
 from safemesh.protocol.control import Control
 from safemesh.protocol.messages import Message
-from safemesh.protocol.transport.keys import KeyRing
-from safemesh.protocol.transport.sockets import Context, Gate, Outlet, open_inlet
+from safemesh.protocol.transport.keys import KeyFile, KeyRing
+from safemesh.protocol.transport.sockets import Context, Gate, Inlet, Outlet
 
 Deliver = Callable[[str, Message | Control], None]
 
@@ -44,6 +44,8 @@ class Links:
         Messages for each peer.
     dropped
         Messages for each cause.
+    key_file
+        If it is set, `tend` follows the changes to it.
     """
 
     def __init__(
@@ -55,29 +57,40 @@ class Links:
         peers: Mapping[str, str],
         listener_fd: int | None = None,
     ) -> None:
-        if missing := [peer for peer in peers if peer not in keys.peers]:
-            raise InputError(f"the keys of {name} are another's: they lack one for {missing[0]}")
         self.name = name
         self.peers = tuple(peers)
         self.sent: Counter[str] = Counter()
         self.received: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()
+        self.key_file: KeyFile | None = None
         self._fleet = fleet
-        self._names = {keys.peers[peer]: peer for peer in peers}
+        self._keys = keys
+        self._names = self._names_by_key(keys)
         self._mismatches: dict[str, str] = {}
         allow_open_files(_FILES_PER_PEER * len(peers))
         self._context: Context = zmq.Context()
         self._context.set(zmq.MAX_SOCKETS, 1024 + 6 * len(peers))
         try:
             self._gate = Gate(self._context, {peer: keys.peers[peer] for peer in peers})
-            self._inlet = open_inlet(self._context, keys, listen, listener_fd)
+            self._inlet = Inlet(self._context, keys, listen, listener_fd)
             self._outlets = {
                 peer: Outlet(self._context, keys, peer, address) for peer, address in peers.items()
             }
         except BaseException:
             self._context.destroy(0)
             raise
-        self.gate_fd, self.inlet_fd = self._gate.socket.fileno(), self._inlet.fileno()
+        self.gate_fd, self.inlet_fd = self._gate.socket.fileno(), self._inlet.socket.fileno()
+
+    def use_keys(self, keys: KeyRing) -> None:
+        """Go on with other keys. A link stays as it is if neither of its ends has a new one."""
+        self._names = self._names_by_key(keys)
+        before, self._keys = self._keys, keys
+        self._gate.admit_only({peer: keys.peers[peer] for peer in self.peers})
+        if keys.secret != before.secret:
+            self._inlet.use_keys(keys)
+        for peer, outlet in self._outlets.items():
+            if (keys.secret, keys.peers[peer]) != (before.secret, before.peers[peer]):
+                outlet.use_keys(keys)
 
     def encode(self, message: Message | Control) -> bytes:
         return encode(message, self.name, self._fleet)
@@ -103,10 +116,13 @@ class Links:
         """Deliver a batch of messages. True if more may wait, which `inlet_fd` will not show."""
         for _ in range(_BATCH):
             try:
-                frame = self._inlet.recv(_DONTWAIT, copy=False)
+                frame = self._inlet.socket.recv(_DONTWAIT, copy=False)
             except zmq.Again:
                 return False
-            sender = self._names[cast(str, frame.get("User-Id"))]
+            sender = self._names.get(cast(str, frame.get("User-Id")))
+            if sender is None:  # the connection is older than its peer's present key
+                self.dropped["old key"] += 1
+                continue
             try:
                 message = decode_any(frame.bytes, sender, self._fleet)
             except Dropped as error:
@@ -120,6 +136,12 @@ class Links:
 
     def tend(self) -> dict[str, str]:
         """Mend what is broken. Returns each link's state: "up", "down", or why it is refused."""
+        try:
+            if self.key_file is not None and self.key_file.reload():
+                self.use_keys(self.key_file.ring)
+                _log.info("%s took up its new key file", self.name)
+        except InputError as error:
+            _log.warning("going on with the keys of before: %s", error)
         for peer, outlet in self._outlets.items():
             before = outlet.state
             outlet.tend()
@@ -129,6 +151,12 @@ class Links:
 
     def close(self) -> None:
         self._context.destroy(_LAST_WORDS_MS)
+        self._inlet.close()
+
+    def _names_by_key(self, keys: KeyRing) -> dict[str, str]:
+        if missing := [peer for peer in self.peers if peer not in keys.peers]:
+            raise InputError(f"the keys of {self.name} are another's: they lack {missing[0]}'s")
+        return {keys.peers[peer]: peer for peer in self.peers}
 
     def _drop(self, sender: str, error: Dropped) -> None:
         self.dropped[error.cause] += 1

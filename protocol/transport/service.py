@@ -2,10 +2,12 @@
 
 import asyncio
 import signal
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from safemesh.protocol.control import Control
@@ -13,6 +15,23 @@ from safemesh.protocol.messages import Message
 from safemesh.protocol.transport.links import Links
 
 HOUSEKEEPING_S = 0.25
+
+
+@contextmanager
+def healthy_meanwhile(health_file: Path, most_s: float) -> Iterator[None]:
+    """Keep `health_file` fresh while no event loop does, for up to `most_s`."""
+    is_over, give_up_at_s = threading.Event(), monotonic() + most_s
+
+    def touch() -> None:
+        while not is_over.wait(HOUSEKEEPING_S) and monotonic() < give_up_at_s:
+            with suppress(OSError):
+                health_file.touch()
+
+    threading.Thread(target=touch, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
 
 
 class Service(ABC):

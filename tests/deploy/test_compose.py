@@ -38,9 +38,9 @@ IS_ROOT = os.getuid() == 0
 ORDINARY_USER = {"user": 54321, "group": 54321, "extra_groups": []} if IS_ROOT else {}
 
 
-def give_to_ordinary_user(folder):
+def give_to_ordinary_user(folder, bundles="bundles"):
     """As if a user with a umask of 077 had made the bundles."""
-    for path in (folder, folder / "bundles", *(folder / "bundles").rglob("*")):
+    for path in (folder, folder / bundles, *(folder / bundles).rglob("*")):
         path.chmod(0o700)
         if IS_ROOT:
             os.chown(path, ORDINARY_USER["user"], ORDINARY_USER["group"])
@@ -54,7 +54,7 @@ def volume_files(container):
 
 def test_the_root_compose_file_does_the_whole_job_twice(image, tmp_path):
     clone, name = images.fresh_clone(tmp_path), images.unique_name()
-    give_to_ordinary_user(clone)
+    give_to_ordinary_user(clone, "examples/deployment/bundles")
     results, log = clone / "results", ""
     try:
         with Compose(clone, name) as compose:
@@ -90,6 +90,14 @@ def test_the_root_compose_file_does_the_whole_job_twice(image, tmp_path):
     assert {file: (results / "earlier" / "1" / file).read_bytes() for file in first} == first
     assert (results / "trace.jsonl").read_bytes() == first["trace.jsonl"]
     subprocess.run(["rm", "-rf", "results"], cwd=clone, check=True, **ORDINARY_USER)
+
+
+def test_the_image_has_what_numpy_needs_and_a_health_check_that_needs_only_python(image):
+    [_, *check] = json.loads(docker("inspect", image))[0]["Config"]["Healthcheck"]["Test"]
+    run = ["run", "--rm", "--network=none", image, "sh", "-c"]
+    docker(*run, "ls /opt/safemesh/lib/*/site-packages/numpy/_core/tests")
+    script = 'touch -d "$0" /state/health; PATH=/opt/safemesh/bin; "$@"; echo $?'
+    assert [docker(*run, script, age, *check) for age in ("now", "40 seconds ago")] == ["0", "1"]
 
 
 def test_a_killed_container_and_a_disconnected_one_rejoin(image, lossy_certificate, tmp_path):
@@ -131,7 +139,8 @@ def test_a_killed_container_and_a_disconnected_one_rejoin(image, lossy_certifica
         with opener.open(f"http://127.0.0.1:{port}/metrics", timeout=60) as answer:
             assert b'"m2"' in answer.read()
         compose("stop")
-        assert set(compose.exit_statuses().values()) == {0}  # none needed the SIGKILL
+        # None needed the SIGKILL, and after a reboot `on-failure` would start each again.
+        assert compose.exit_statuses() == {"first-start": 0} | dict.fromkeys(SERVICES, 143)
 
     _, trace = check_safe_run(out / "results")
     check_rejoined(trace, "m1")

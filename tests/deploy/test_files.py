@@ -7,6 +7,7 @@ import shutil
 import stat
 import subprocess
 import tomllib
+from ipaddress import ip_network
 from pathlib import Path
 
 import pytest
@@ -40,9 +41,12 @@ def test_the_root_compose_file_is_the_output_of_deploy(tmp_path):
     shutil.copy(examples.ROOT / "pyproject.toml", tmp_path)
     deploy(CHAIN3, "--learner", "push", "--plant", "worst", "--out", tmp_path)
     written = tree(tmp_path)
-    assert {"docker-compose.yml", "Dockerfile", "bundles/agent-m1/bundle.json"} <= set(written)
+    assert {"docker-compose.yml", "Dockerfile", "examples/deployment/.deployment.json"} <= set(
+        written
+    )
+    assert not (tmp_path / "bundles").exists()
     stale = [name for name in written if (examples.ROOT / name).read_bytes() != written[name]]
-    assert not stale, "run: safemesh deploy examples/chain3.toml --learner push --plant worst -o ."
+    assert not stale, "run: make deployment"
 
 
 def test_a_host_gets_no_other_agents_model_or_secret(lossy_certificate, tmp_path):
@@ -93,6 +97,23 @@ def test_compose_reads_the_file_whatever_the_agents_are_called(target, tmp_path)
     assert names == {*AWKWARD_NAMES, "plant", "coordinator"}
     peers = Bundle.load(file.parent / "bundles" / "plant").peers
     assert {address.partition(":")[0] for address in peers.values()} == services - {"plant"}
+
+
+def test_compose_builds_the_image_only_if_it_is_missing(tmp_path):
+    deploy(CHAIN3, "--out", tmp_path)
+    text = (tmp_path / "docker-compose.yml").read_text()
+    assert "build:" in text and set(re.findall(r"pull_policy: (\w+)", text)) == {"never"}
+
+
+def test_a_swarm_ties_each_task_to_one_node_and_has_addresses_for_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(containers, "_MOST_IN_DEFAULT_SUBNET", 4)
+    monkeypatch.setenv("SAFEMESH_NODE", "second")
+    deploy(CHAIN3, "--target=swarm", "--metrics=0.0.0.0:9100", "--out", tmp_path)
+    command = [*images.compose_command(), "--file", tmp_path / "stack.yml", "config"]
+    text = subprocess.check_output(command, text=True)
+    assert re.findall(r"node\.\w+ == \S+", text) == ["node.hostname == second"] * 5
+    fleet, outside = map(ip_network, re.findall(r"subnet: (\S+)", text))
+    assert fleet.num_addresses > 2 * 4098 and not fleet.overlaps(outside)
 
 
 def test_paths_in_the_inventory_stay_text(tmp_path):

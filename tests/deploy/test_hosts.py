@@ -62,11 +62,14 @@ def test_one_command_runs_a_host_and_restarts_what_dies(lossy_certificate, tmp_p
     with started(folder) as runner:
         [first] = wait_for(lambda: process_ids(folder, "agent-m2"), "the agent")
         os.kill(first, signal.SIGKILL)
+        wait_for(lambda: "m1 is listening" in (folder / "log").read_text(), "another agent")
+        os.kill(process_ids(folder, "agent-m1")[0], signal.SIGTERM)
         with started(folder) as second_runner:
             assert second_runner.wait(SLOWEST_S) == 2
         assert runner.wait(SLOWEST_S) == 0
     assert "are running already" in (folder / "log").read_text()
     assert len(process_ids(folder, "agent-m2")) == 2
+    assert "agent-m1 ended with status 143; starting it again" in (folder / "log").read_text()
     summary, _ = check_safe_run(folder / "results")
     assert summary["complete"]
     assert (folder / "files" / "agent-m1" / "model.json").is_file()

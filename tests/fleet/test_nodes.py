@@ -90,6 +90,7 @@ def test_nodes_synthesise_and_run_in_one_job_and_outlast_the_plants_restart(tmp_
         wait_for(has_made_steps, "the first steps")
         nodes.running["plant"].terminate()
         nodes.running["plant"].communicate(timeout=SLOWEST_S)
+        assert nodes.running["plant"].returncode == 143  # not 0, or nothing would restart it
         nodes.start("plant")
         assert "No limit was broken in 400 steps" in nodes.logs()["coordinator"]
     certificate = safemesh.load_certificate(nodes.results / "certificate.json")
@@ -115,6 +116,17 @@ def test_an_agent_with_another_certificate_ends_the_job_with_the_difference(tmp_
         assert "m3: the certificate differs" in nodes.logs()["coordinator"]
     assert read_status(nodes.results)["state"] == "failed"
     assert not (nodes.results / "summary.json").exists()
+
+
+def test_an_agent_is_healthy_while_its_learner_loads(tmp_path):
+    (tmp_path / "slow.py").write_text("import time; time.sleep(1000)")
+    job = job_for(examples.certificate("chain3"), learner=f"{tmp_path / 'slow.py'}:act")
+    with closing(Nodes(job, tmp_path)) as nodes:
+        nodes.start("m1")
+        health = tmp_path / "m1" / "state" / "health"
+        wait_for(health.exists, "a sign of health")
+        health.unlink()
+        wait_for(health.exists, "another")
 
 
 def test_an_agents_bundle_holds_nothing_of_agents_that_are_not_its_neighbours():

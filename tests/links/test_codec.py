@@ -1,4 +1,5 @@
 from dataclasses import astuple, fields
+from threading import Thread
 from typing import get_args
 from zlib import crc32
 
@@ -167,3 +168,19 @@ def test_another_version_is_refused_with_both_numbers():
 )
 def test_a_malformed_status_is_no_report(text):
     assert Report.from_message(Status(text)) is None
+
+
+def test_a_thread_that_encodes_in_the_middle_of_anothers_message_spoils_neither():
+    payloads = []
+
+    class Interrupted(np.ndarray):
+        def astype(self, *arguments, **options):
+            other = Data(7, 7, np.full(2, 7.0))
+            thread = Thread(target=lambda: payloads.append(encode(other, "a", FLEET)))
+            thread.start()
+            thread.join()
+            return np.asarray(self)
+
+    payloads.append(encode(Data(1, 1, np.ones(2).view(Interrupted)), "a", FLEET))
+    heard = [decode(payload, "a", FLEET) for payload in payloads]
+    assert [(one.conversation, *one.values) for one in heard] == [(7, 7, 7), (1, 1, 1)]

@@ -2,18 +2,20 @@
 
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 import zmq
 
 from safemesh.errors import FleetError, InputError
+from safemesh.launch.deploy.keys import renew_key_rings
 from safemesh.protocol.codec import FleetId, encode
 from safemesh.protocol.messages import Alive, Need
 from safemesh.protocol.transport import sockets
 from safemesh.protocol.transport.keys import KeyRing, make_key_rings
 from safemesh.protocol.transport.links import Links
-from support.fleets import wait_for
+from support.deployments import free_ports
+from support.fleets import SLOWEST_S, wait_for
 
 FLEET = FleetId("network", "run", "steps=1")
 LINE = {"a": ["b"], "b": ["a", "c"], "c": ["b"]}
@@ -109,7 +111,9 @@ def test_without_the_authenticator_nobody_is_admitted(bench):
         context = zmq.Context()
         cleanup.callback(context.destroy, 0)
         listener_fd = bench.listeners["a"].dup().detach()
-        inlet = sockets.open_inlet(context, bench.keys["a"], bench.address("a"), listener_fd)
+        listening = sockets.Inlet(context, bench.keys["a"], bench.address("a"), listener_fd)
+        cleanup.callback(listening.close)
+        inlet = listening.socket
         closed = inlet.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         cleanup.callback(inlet.disable_monitor)
         b = bench.start("b")
@@ -190,7 +194,7 @@ def test_a_peer_is_found_by_name_at_a_new_address_and_slow_names_hold_nothing_up
     def look_up(host):
         while host.endswith(".test") and host not in hosts:  # as a name server that is down
             time.sleep(0.01)
-        return hosts.get(host, host)
+        return [hosts.get(host, host)]
 
     monkeypatch.setattr(sockets, "_look_up", look_up)
     bench.start("b", peers={"a": f"a.test:{port}", "c": bench.address("c")})
@@ -203,6 +207,64 @@ def test_a_peer_is_found_by_name_at_a_new_address_and_slow_names_hold_nothing_up
         bench.listeners["a"], hosts["a.test"] = elsewhere, "127.0.0.2"
         bench.start("a")
         bench.deliver("b", "a", Need(0, 1))
+
+
+def test_a_link_outlasts_a_web_server_that_held_the_port(bench):
+    bench.start("a")
+    bench.listeners["b"].settimeout(SLOWEST_S)
+    connection, _ = bench.listeners["b"].accept()
+    with connection:
+        connection.settimeout(SLOWEST_S)
+        connection.sendall(b"HTTP/1.1 400 Bad Request\r\nContent-Length: 0\r\n\r\n")
+        with suppress(ConnectionError):
+            while connection.recv(100):
+                pass
+    bench.start("b")
+    bench.deliver("a", "b", Alive())
+
+
+def test_a_socket_that_stays_down_without_a_word_is_remade(bench, monkeypatch):
+    monkeypatch.setattr(sockets, "_LONGEST_ATTEMPT_S", 0.01)
+    monkeypatch.setattr(sockets.Outlet, "_new_failures", lambda self: 0)
+    outlet = bench.start("a")._outlets["b"]
+    first = outlet._socket
+    bench.until(lambda: first.closed)
+    assert not outlet._socket.closed
+
+
+@pytest.mark.parametrize(
+    ("listen", "addresses"), [("127.0.0.3", ["127.0.0.2", "127.0.0.3"]), ("*", ["::1"])]
+)
+def test_a_name_is_reached_at_any_of_its_addresses(bench, monkeypatch, listen, addresses):
+    port, look_up = free_ports(1), socket.getaddrinfo
+    try:
+        socket.create_server((addresses[-1], port), family=look_up(addresses[-1], 0)[0][0]).close()
+    except OSError:
+        pytest.skip(f"this machine has no {addresses[-1]}")
+
+    def name_server(host, *arguments, **options):
+        ips = addresses if host == "b.test" else [host]
+        return [entry for ip in ips for entry in look_up(ip, *arguments, **options)]
+
+    monkeypatch.setattr(socket, "getaddrinfo", name_server)
+    peers = {"a": bench.address("a")}
+    bench.running["b"] = Links("b", FLEET, bench.keys["b"], f"{listen}:{port}", peers)
+    bench.start("a", peers={"b": f"b.test:{port}"})
+    bench.deliver("a", "b", Alive())
+
+
+def test_a_new_key_takes_the_place_of_the_old_one_on_open_links(bench):
+    a, b, _ = map(bench.start, "abc")
+    bench.deliver("a", "b", Need(0, 0))
+    bench.deliver("b", "c", Need(0, 0))
+    to_c, new = b._outlets["c"]._socket, renew_key_rings(LINE, {n: bench.keys[n] for n in "bc"})
+    b.use_keys(new["b"])
+    bench.until(lambda: a.send("b", Need(0, 1)) or b.dropped["old key"])
+    assert ("a", Need(0, 1)) not in bench.heard["b"]
+    a.use_keys(new["a"])
+    bench.deliver("a", "b", Need(0, 2))
+    bench.deliver("b", "a", Need(0, 2))
+    assert not to_c.closed
 
 
 def test_a_taken_port_is_named(bench):

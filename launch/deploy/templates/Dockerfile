@@ -12,6 +12,7 @@ RUN python3 -c "import tomllib; print('', *sorted(tomllib.load(open('pyproject.t
 
 # If there is a folder wheels/, everything comes from it and the build needs no network.
 # The libraries' own tests and SCS's optional MKL backend would be a third of the image.
+# numpy 2.2 imports from numpy/_core/tests, so that folder stays.
 FROM ${BASE_IMAGE} AS dependencies
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 COPY .dockerignore wheel[s] /wheels/
@@ -21,8 +22,9 @@ RUN if ls /wheels/*.whl > /dev/null 2>&1; then printf '[global]\nno-index = true
  && python3 -m venv --without-pip /opt/safemesh \
  && /tools/bin/pip --python /opt/safemesh/bin/python install --quiet --no-compile -r /needs.txt \
  && cd /opt/safemesh/lib/*/site-packages \
- && find numpy scipy matplotlib mpl_toolkits networkx -name tests -prune -exec rm -r {} + \
+ && find numpy scipy matplotlib mpl_toolkits networkx -name tests -prune ! -path numpy/_core/tests -exec rm -r {} + \
  && rm -f scs/_scs_mkl.* \
+ && /opt/safemesh/bin/python -B -c "import numpy.testing, scipy.linalg" \
  && { python3 -m compileall -q -j 0 . || true; }
 
 FROM dependencies AS code
@@ -44,7 +46,8 @@ WORKDIR /app
 USER 10001:10001
 ENV PATH=/opt/safemesh/bin:$PATH HOME=/tmp SAFEMESH_FILES=/files \
     PYTHONUNBUFFERED=1 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
-HEALTHCHECK --interval=10s --timeout=10s --start-period=60s CMD find /state/health -mmin -0.5 | grep -q .
+HEALTHCHECK --interval=10s --timeout=10s --start-period=60s \
+  CMD ["python", "-I", "-S", "-c", "import os, sys, time; sys.exit(time.time() - os.stat('/state/health').st_mtime > 30)"]
 # Folders on the host belong to the group of the host's user, who may then change what we write.
 ENTRYPOINT ["sh", "-c", "umask 002 && exec \"$@\"", "sh"]
 CMD ["safemesh", "--help"]
