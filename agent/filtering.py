@@ -1,6 +1,6 @@
 """An agent's online phase, the paper's Algorithm 1: one attempt at a step for each tick.
 
-An attempt exchanges states, asks the learner, and lets the guard choose. In real time each stage
+An attempt exchanges states, asks the learner, and lets the filter choose. In real time each stage
 has a deadline, and an attempt that misses the last one applies the agent's own-state backup.
 """
 
@@ -10,16 +10,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
-from safemesh.agent.brief import Brief
-from safemesh.agent.guards import make_guard
+from safemesh.agent.config import AgentConfig
+from safemesh.agent.filters import make_filter
 from safemesh.agent.learner.consultation import Answer, Consultation
-from safemesh.ellipsoids.filters.backup import own_state_backup
-from safemesh.ellipsoids.parts import Share
+from safemesh.certificate.share import Share
+from safemesh.collective import Program, Result, exchange
 from safemesh.filters.choice import Choice
+from safemesh.interfaces import Sample
 from safemesh.learning import Learner
 from safemesh.model import Array
 from safemesh.options import BUILT_IN_LEARNERS, RunOptions
-from safemesh.protocol.conversation import Conversation, Dialogue, Pacing, Talk
+from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.machine import Effect, Record, Send, Work
 from safemesh.protocol.mailbox import Mailbox
 from safemesh.protocol.messages import PLANT, Alive, Command, Data, Need, Tick
@@ -27,7 +28,7 @@ from safemesh.protocol.messages import PLANT, Alive, Command, Data, Need, Tick
 # Deadlines, as shares of the time from a tick to the watchdog. The rest is left for the two trips
 # between plant and agent.
 _GIVE_UP = 0.8
-_STATES_DUE_ALONE = 0.4  # for a guard that can do without them
+_STATES_DUE_ALONE = 0.4  # for a filter that can do without them
 _LEARNER_DUE_ALONE = 0.7
 _LEARNER_DUE = 0.5  # leaves time for consensus
 _LEARNER_AT_LEAST = 0.1
@@ -37,15 +38,15 @@ _MAX_PROBLEMS_LOGGED = 5
 
 @dataclass(slots=True)
 class _Attempt:
-    """Exactly one of `exchange`, `awaits_learner`, `verdict` and `command` is set."""
+    """Exactly one of `exchange`, `awaits_learner`, `decision` and `command` is set."""
 
     tick: Tick
     began_at_s: float
     due_at_s: float
     neighbours: Mapping[str, Array] = field(default_factory=dict)
-    exchange: Conversation[None] | None = None
+    exchange: Conversation[dict[str, Array]] | None = None
     awaits_learner: bool = False
-    verdict: Conversation[Choice] | None = None
+    decision: Conversation[Choice] | None = None
     command: Command | None = None
 
 
@@ -54,28 +55,27 @@ class Filtering:
 
     def __init__(
         self,
-        brief: Brief,
+        config: AgentConfig,
         run: RunOptions,
         share: Share | None,
         learner: Learner,
         counters: Counter[str],
     ) -> None:
         self.step = 0
-        self._brief = brief
+        self._config = config
         self._run = run
-        self._share = share
         self._counters = counters
-        self._guard = make_guard(brief, run, share)
+        self._filter, self._fallback = make_filter(config, run, share)
         self._mailbox = Mailbox(counters)
-        self._consultation = Consultation(brief.model, learner)
+        self._consultation = Consultation(config.model, learner)
         self._window_s = math.inf if run.period_s is None else run.period_s * run.deadline
         self._pacing = (
-            Pacing.lock_step(brief.place.fleet_size, brief.patience_s)
+            Pacing.lock_step(config.place.fleet_size, config.patience_s)
             if run.period_s is None
             else Pacing.real_time(self._window_s)
         )
         self._state_sizes = {
-            name: len(brief.model.operating_states[name]) for name in brief.model.neighbours
+            name: len(config.model.operating_states[name]) for name in config.model.neighbours
         }
         self._attempt: _Attempt | None = None
         self._answer = Answer(-1, None)
@@ -88,7 +88,7 @@ class Filtering:
         attempt = self._attempt
         if attempt is None:
             return math.inf
-        conversation = attempt.exchange or attempt.verdict
+        conversation = attempt.exchange or attempt.decision
         return min(attempt.due_at_s, conversation.wake_at_s) if conversation else attempt.due_at_s
 
     def on_tick(self, tick: Tick, now_s: float) -> list[Effect]:
@@ -106,9 +106,10 @@ class Filtering:
         if tick.step >= self._run.steps:
             self._attempt = None
             return []
-        due = _GIVE_UP if self._guard.needs_every_neighbour else _STATES_DUE_ALONE
+        due = _GIVE_UP if self._filter.needs_every_neighbour else _STATES_DUE_ALONE
         self._attempt = _Attempt(tick, now_s, now_s + due * self._window_s)
-        self._attempt.exchange = Conversation(self._swap_states(tick), self._mailbox, self._pacing)
+        sizes = self._state_sizes
+        self._attempt.exchange = self._converse(exchange(dict.fromkeys(sizes, tick.state), sizes))
         return self.advance(now_s)
 
     def last_lesson(self) -> Work | None:
@@ -131,7 +132,7 @@ class Filtering:
         if attempt.exchange is not None:
             effects += self._count(attempt.exchange.advance(now_s))
             is_late = now_s >= attempt.due_at_s
-            if attempt.exchange.is_over or (is_late and not self._guard.needs_every_neighbour):
+            if attempt.exchange.is_over or (is_late and not self._filter.needs_every_neighbour):
                 attempt.neighbours, attempt.exchange = attempt.exchange.heard, None
                 effects += self._ask_learner(attempt, now_s)
         if attempt.awaits_learner:
@@ -140,17 +141,14 @@ class Filtering:
                 self._answer = Answer(self.step, None)
                 effects += self._log("the learner did not answer in time")
             if self._answer.step == self.step:
-                self._start_verdict(attempt)
-        if attempt.verdict is not None:
-            effects += self._count(attempt.verdict.advance(now_s))
-            if attempt.verdict.is_over:
-                effects.append(self._command(attempt, attempt.verdict.result))
+                self._start_decision(attempt)
+        if attempt.decision is not None:
+            effects += self._count(attempt.decision.advance(now_s))
+            if attempt.decision.is_over:
+                effects.append(self._command(attempt, attempt.decision.result))
         if now_s >= attempt.due_at_s:
             effects.append(self._command(attempt, self._fall_back(attempt.tick)))
         return effects
-
-    def _swap_states(self, tick: Tick) -> Dialogue[None]:
-        yield Talk(dict.fromkeys(self._state_sizes, tick.state), self._state_sizes)
 
     def _ask_learner(self, attempt: _Attempt, now_s: float) -> list[Effect]:
         attempt.awaits_learner = True
@@ -169,8 +167,8 @@ class Filtering:
 
     def _learner_due_at_s(self, attempt: _Attempt, now_s: float) -> float:
         if self._run.period_s is None:
-            return now_s + self._brief.patience_s
-        due = _LEARNER_DUE if self._guard.needs_every_neighbour else _LEARNER_DUE_ALONE
+            return now_s + self._config.patience_s
+        due = _LEARNER_DUE if self._filter.needs_every_neighbour else _LEARNER_DUE_ALONE
         due_at_s = max(
             attempt.began_at_s + due * self._window_s, now_s + _LEARNER_AT_LEAST * self._window_s
         )
@@ -186,22 +184,29 @@ class Filtering:
     def _proposal(self) -> Array | None:
         return self._answer.proposal if self._answer.step == self.step else None
 
-    def _start_verdict(self, attempt: _Attempt) -> None:
+    def _start_decision(self, attempt: _Attempt) -> None:
         attempt.awaits_learner = False
         attempt.due_at_s = attempt.began_at_s + _GIVE_UP * self._window_s
-        dialogue = self._guard.choose(attempt.tick, attempt.neighbours, self._proposal())
-        solves = self._run.filter == "implicit"
-        attempt.verdict = Conversation(dialogue, self._mailbox, self._pacing, pauses=solves)
+        tick = attempt.tick
+        sample = Sample(
+            tick.step,
+            tick.state,
+            attempt.neighbours,
+            self._proposal(),
+            _previous(tick),
+            tick.vouched,
+        )
+        attempt.decision = self._converse(self._filter.choose(sample), self._run.traits.finds_sets)
+
+    def _converse(self, program: Program[Result], pauses: bool = False) -> Conversation[Result]:
+        return Conversation(program, self._config.place, self._mailbox, self._pacing, pauses)
 
     def _fall_back(self, tick: Tick) -> Choice:
         self._counters["deadline misses"] += 1
-        model = self._brief.model
-        if self._share is None or self._run.filter == "none":
-            return Choice(model.operating_input, "timeout", None)
-        return Choice(own_state_backup(model, self._share, tick.state), "timeout", None)
+        return Choice(self._fallback(tick.state, _previous(tick)), "timeout", None)
 
     def _command(self, attempt: _Attempt, choice: Choice) -> Send:
-        attempt.exchange = attempt.verdict = None
+        attempt.exchange = attempt.decision = None
         attempt.awaits_learner, attempt.due_at_s = False, math.inf
         attempt.command = Command(
             attempt.tick.conversation,
@@ -222,6 +227,11 @@ class Filtering:
         if not problem or problem in self._problems or len(self._problems) >= _MAX_PROBLEMS_LOGGED:
             return []
         self._problems.add(problem)
-        agent = self._brief.model.name
+        agent = self._config.model.name
         event = {"step": self.step, "agent": agent, "kind": "learner", "text": problem}
         return [Record("event", event)]
+
+
+def _previous(tick: Tick) -> Array:
+    """The inputs that the actuator committed to, newest first."""
+    return tick.applied[None]

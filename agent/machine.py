@@ -4,19 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from safemesh.agent.brief import Brief
+from safemesh.agent.config import AgentConfig
 from safemesh.agent.filtering import Filtering
+from safemesh.agent.synthesis import Synthesis
 from safemesh.errors import FleetError, InputError, SafemeshError
 from safemesh.learning import Learner
 from safemesh.model import Plain
 from safemesh.options import MAX_SETS, RunOptions
 from safemesh.protocol.machine import Effect, Phase, Send, Work, finish_record
 from safemesh.protocol.messages import PLANT, Alive, Data, Hello, Message, Need, Refusal, Tick
-
-if TYPE_CHECKING:
-    from safemesh.agent.synthesis import Synthesis
 
 _HELLO_EVERY_S = 0.2
 _QUIET_PLANT_S = 1.0  # beyond two periods: after this the plant may have restarted, so greet it
@@ -32,25 +30,23 @@ class AgentMachine:
 
     def __init__(
         self,
-        brief: Brief,
+        config: AgentConfig,
         incarnation: int,
         learner: Learner | None = None,
         checkpoint: Plain | None = None,
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.phase: Phase = "waiting"
-        self._brief = brief
+        self._config = config
         self._incarnation = incarnation
         self._learner = learner
-        self._neighbours = frozenset(brief.model.neighbours)
+        self._neighbours = frozenset(config.model.neighbours)
         self._synthesis: Synthesis | None = None
         self._filtering: Filtering | None = None
         self._hello = Hello(incarnation, "")
         self._hello_at_s = self._plant_heard_at_s = math.inf
-        if brief.share is None and brief.synthesis is not None:
-            from safemesh.agent import synthesis  # only now, to keep a filtering agent small
-
-            self._synthesis = synthesis.Synthesis(brief, brief.synthesis, checkpoint, self.counters)
+        if config.share is None and config.synthesis is not None:
+            self._synthesis = Synthesis(config, config.synthesis, checkpoint, self.counters)
             self.phase = "synthesis"
 
     @property
@@ -128,7 +124,7 @@ class AgentMachine:
 
     def _hear_plant(self, message: Tick | Refusal | Alive, now_s: float) -> list[Effect]:
         self._plant_heard_at_s = now_s
-        run, filtering, model = self._brief.run, self._filtering, self._brief.model
+        run, filtering, model = self._config.run, self._filtering, self._config.model
         if isinstance(message, Alive) or self.phase == "done":
             return []
         if run is None or filtering is None or message.incarnation != self._incarnation:
@@ -147,17 +143,17 @@ class AgentMachine:
     def _leave_synthesis(self, now_s: float) -> list[Effect]:
         if self._synthesis is not None and self._synthesis.share is None:
             return []
-        if self._brief.run is None:
+        if self._config.run is None:
             return self._finish(None)
-        return self._join(self._brief.run, now_s)
+        return self._join(self._config.run, now_s)
 
     def _join(self, run: RunOptions, now_s: float) -> list[Effect]:
         if self._learner is None:
             raise InputError("a run needs a learner")
-        share, found = self._brief.share, ""
+        share, found = self._config.share, ""
         if self._synthesis is not None:
             share, found = self._synthesis.share, self._synthesis.to_json()
-        self._filtering = Filtering(self._brief, run, share, self._learner, self.counters)
+        self._filtering = Filtering(self._config, run, share, self._learner, self.counters)
         self._hello = Hello(self._incarnation, "" if share is None else share.digest(), found)
         self.phase = "waiting"
         self._hello_at_s = self._plant_heard_at_s = now_s
@@ -166,7 +162,7 @@ class AgentMachine:
     def _greet_plant(self, now_s: float) -> list[Effect]:
         if now_s < self._hello_at_s:
             return []
-        run, patience_s = self._brief.run, self._brief.patience_s
+        run, patience_s = self._config.run, self._config.patience_s
         # In real time an agent waits for ever: whenever the plant returns, it needs its guard.
         if run and run.period_s is None and now_s - self._plant_heard_at_s > 2 * patience_s:
             raise FleetError(f"{PLANT} stayed silent for {2 * patience_s:g} s")
@@ -182,4 +178,4 @@ class AgentMachine:
 
     def _finish(self, error: SafemeshError | None) -> list[Effect]:
         self.phase = "done"
-        return [finish_record(self._brief.model.name, error)]
+        return [finish_record(self._config.model.name, error)]

@@ -1,24 +1,21 @@
-"""An agent's offline phase: ADMM, one set after another, with a checkpoint after each.
+"""An agent's offline phase: one set after another, with a checkpoint after each.
 
-ADMM is deterministic, and neighbours keep what they said. So an agent that restarts runs the set in
-progress again from their messages, and arrives at the same certificate. Nobody else starts over.
+The search is deterministic, and neighbours keep what they said. So an agent that restarts runs the
+set in progress again from their messages, and finds the same certificate. Nobody else starts over.
 """
 
 import json
 import math
 from collections import Counter
-from dataclasses import asdict
 
 import numpy as np
 
-from safemesh.agent.brief import Brief
-from safemesh.agent.programs import as_dialogue
-from safemesh.collective import Progress
-from safemesh.ellipsoids.parts import Share
-from safemesh.ellipsoids.synthesis.found import FoundSet
+from safemesh.agent.config import AgentConfig
+from safemesh.certificate.share import Share
+from safemesh.collective import Exchange, Program, Progress
 from safemesh.model import Plain
 from safemesh.options import SynthesisOptions
-from safemesh.protocol.conversation import Conversation, Dialogue, Pacing, Talk
+from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.machine import Effect, Record
 from safemesh.protocol.mailbox import Mailbox
 from safemesh.protocol.messages import Alive, Data, Need
@@ -29,22 +26,24 @@ class Synthesis:
 
     def __init__(
         self,
-        brief: Brief,
+        config: AgentConfig,
         options: SynthesisOptions,
         checkpoint: Plain | None,
         counters: Counter[str],
     ) -> None:
         self.share: Share | None = None
         self.iteration = 0
-        self._brief = brief
+        self._config = config
         self._options = options
         self._mailbox = Mailbox(counters)
-        self._found: list[FoundSet] = []
+        self._found: list[Plain] = []
         self._records: list[Effect] = []
         if checkpoint is not None:
             self._restore(checkpoint)
-        pacing = Pacing.lock_step(brief.place.fleet_size, brief.patience_s)
-        self._conversation = Conversation(self._find_sets(), self._mailbox, pacing, pauses=True)
+        pacing = Pacing.lock_step(config.place.fleet_size, config.patience_s)
+        self._conversation = Conversation(
+            self._find_sets(), config.place, self._mailbox, pacing, True, self._note_progress
+        )
         self._has_failed = False
 
     @property
@@ -53,17 +52,12 @@ class Synthesis:
 
     def to_json(self) -> str:
         """What the plant needs of this agent to assemble the certificate."""
-        return json.dumps({"options": asdict(self._options), "sets": self._set_records()})
+        return json.dumps({"options": self._options.to_plain(), "sets": self._set_records()})
 
     def _set_records(self) -> list[Plain]:
+        keys = ("part", "iterations", "reached", "notes")
         return [
-            {
-                "index": index,
-                "part": found.part.to_plain(),
-                "iterations": found.iterations,
-                "reached": found.reached,
-                "notes": list(found.notes),
-            }
+            {"index": index, **{key: found[key] for key in keys}}
             for index, found in enumerate(self._found)
         ]
 
@@ -82,34 +76,26 @@ class Synthesis:
         records, self._records = self._records, []
         return records + sends
 
-    def _find_sets(self) -> Dialogue[None]:
-        brief, options = self._brief, self._options
+    def _find_sets(self) -> Program[None]:
+        subsystem, options = self._config.subsystem, self._options
+        method = options.kind.method
         # An earlier incarnation may have died between its checkpoint and its record.
         self._records += [Record("set", data) for data in self._set_records()]
         while len(self._found) < options.sets:
-            # Only now, so that an agent which has all its sets loads no solver.
-            from safemesh.ellipsoids.admm.program import find_set
-
             self._mailbox.open(len(self._found))
-            program = find_set(brief.model, brief.place, options, tuple(self._found))
-            self._found.append((yield from as_dialogue(program, brief.place, self._note_progress)))
+            self._found.append((yield from method.find_set(subsystem, options, tuple(self._found))))
             self.iteration = self._iterations_before()
             self._records.append(Record("checkpoint", self._checkpoint()))
             self._records.append(Record("set", self._set_records()[-1]))
-            yield Talk({}, {})
-        self.share = Share(
-            options.shape,
-            options.links,
-            tuple(found.part for found in self._found),
-            tuple(found.neighbour_P for found in self._found),
-        )
+            yield Exchange({}, {})  # a pause, so that the records leave first
+        self.share = method.share_found(options, self._found)
 
     def _iterations_before(self) -> int:
-        return sum(found.iterations for found in self._found)
+        return sum(found["iterations"] for found in self._found)
 
     def _note_progress(self, progress: Progress) -> None:
         self.iteration += 1
-        if self._brief.place.parent is None:
+        if self._config.place.parent is None:
             data = {
                 "set": len(self._found),
                 "iteration": self.iteration - self._iterations_before(),
@@ -121,10 +107,10 @@ class Synthesis:
     def _checkpoint(self) -> Plain:
         # A neighbour may still be in this set, or restart in it. None can be further behind.
         said = {peer: [v.tolist() for v in vectors] for peer, vectors in self._mailbox.said.items()}
-        return {"found": [found.to_plain() for found in self._found], "said": said}
+        return {"found": list(self._found), "said": said}
 
     def _restore(self, checkpoint: Plain) -> None:
-        self._found = [FoundSet.from_plain(plain) for plain in checkpoint["found"]]
+        self._found = list(checkpoint["found"])
         self.iteration = self._iterations_before()
         said = {
             peer: [np.array(values, dtype=float) for values in vectors]

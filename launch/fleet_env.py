@@ -8,11 +8,11 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.envs import NetworkEnv, ParallelNetworkEnv
 from safemesh.envs.core import Core, require_certificate
 from safemesh.filters.choice import RANKED_REASONS
-from safemesh.filters.safety_filter import Decision
 from safemesh.launch.local.hosted import HostedFleet
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import Consensus, FilterKind, Intervention
+from safemesh.safety_filter import Decision
 
 __all__ = ["FleetEnv", "ParallelFleetEnv"]
 

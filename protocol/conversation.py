@@ -1,31 +1,23 @@
-"""Runs a dialogue, an algorithm written as a generator of talks, over a mailbox."""
+"""Runs one agent's `Program` over a mailbox."""
 
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Generic, Self, TypeAlias, TypeVar
+from typing import Any, Generic, Self, cast
 
-from safemesh.errors import FleetError
+import numpy as np
+
+from safemesh.collective import Agree, Exchange, Program, Progress, Result
+from safemesh.errors import FleetError, SynthesisError
+from safemesh.model import Place
+from safemesh.protocol.consensus import agree_over_tree
 from safemesh.protocol.machine import Effect
 from safemesh.protocol.mailbox import Mailbox
 from safemesh.protocol.messages import Vector
 
-Result = TypeVar("Result")
-
 _PROBE_AFTER = 0.05  # of the patience: until then, a peer that is not ready need not answer
 _WARY_FOR = 100  # calm intervals after a loss
 _BACKOFF = 1.3
-
-
-@dataclass(frozen=True, slots=True)
-class Talk:
-    """Send a vector to each peer in `say`, then wait for one of the given size from `hear`."""
-
-    say: Mapping[str, Vector]
-    hear: Mapping[str, int]
-
-
-Dialogue: TypeAlias = Generator[Talk, dict[str, Vector], Result]
 
 
 @dataclass(frozen=True)
@@ -65,25 +57,39 @@ class Pacing:
 
 
 class Conversation(Generic[Result]):
-    """One run of a dialogue. `result` holds its value once `is_over`.
+    """One run of a program. `result` holds its value once `is_over`.
 
-    With `pauses`, it returns after each talk that sends, and asks to be woken at once. That lets
-    the messages leave before a long computation.
+    With `pauses`, it returns after each exchange that sends, and asks to be woken at once. That
+    lets the messages leave before a long computation. It always does so after a `Progress`.
+
+    Attributes
+    ----------
+    heard
+        What has come so far in the present exchange.
     """
 
     result: Result
 
     def __init__(
-        self, dialogue: Dialogue[Result], mailbox: Mailbox, pacing: Pacing, pauses: bool = False
+        self,
+        program: Program[Result],
+        place: Place,
+        mailbox: Mailbox,
+        pacing: Pacing,
+        pauses: bool = False,
+        on_progress: Callable[[Progress], None] = lambda _: None,
     ) -> None:
         self.is_over = False
         self.wake_at_s = math.inf
         self.heard: dict[str, Vector] = {}
-        self._dialogue = dialogue
+        self._programs: list[Program[Any]] = [program]  # and on top, an agreement under way
+        self._place = place
         self._mailbox = mailbox
         self._pacing = pacing
         self._pauses = pauses
-        self._missing: dict[str, int] | None = None  # None before the first talk
+        self._on_progress = on_progress
+        self._exchange: Exchange | None = None
+        self._missing: dict[str, int] = {}
         self._waiting_since_s: float | None = None
         self._interval_s = 0.0
 
@@ -91,21 +97,46 @@ class Conversation(Generic[Result]):
         """Go as far as the mailbox allows. Call at the start, on each message, and when woken."""
         effects: list[Effect] = []
         while not self.is_over:
-            if self._missing and not self._collect(self._missing):
+            if not self._collect(self._missing):
                 return effects + self._wait(self._missing, now_s)
-            try:
-                first = self._missing is None
-                talk = next(self._dialogue) if first else self._dialogue.send(self.heard)
-            except StopIteration as stop:
-                self.result, self.is_over, self.wake_at_s = stop.value, True, math.inf
-                break
-            self.heard, self._missing, self._waiting_since_s = {}, dict(talk.hear), None
-            for peer, values in talk.say.items():
-                effects.append(self._mailbox.say(peer, values))
-            if self._pauses and (talk.say or not talk.hear):
-                self.wake_at_s = now_s
-                break
+            # In the order asked for, not that of arrival, which must change nothing.
+            reply = self._exchange and {p: self.heard[p].copy() for p in self._exchange.sizes}
+            request, self._exchange = self._resume(reply), None
+            if isinstance(request, Exchange):
+                self._exchange, self._missing = request, dict(request.sizes)
+                self.heard, self._waiting_since_s = {}, None
+                effects += [self._say(peer, values) for peer, values in request.outgoing.items()]
+                if not (self._pauses and (request.outgoing or not request.sizes)):
+                    continue
+            elif isinstance(request, Progress):
+                self._on_progress(request)
+            self.wake_at_s = math.inf if self.is_over else now_s
+            break
         return effects
+
+    def _resume(self, reply: object) -> Exchange | Progress | None:
+        """The next request that is not an agreement, or None at the program's end."""
+        while self._programs:
+            try:
+                request = self._programs[-1].send(reply)
+            except StopIteration as stop:
+                self._programs.pop()
+                reply = stop.value
+                continue
+            if not isinstance(request, Agree):
+                return request
+            self._programs.append(agree_over_tree(request, self._place))
+            reply = None
+        self.result, self.is_over = cast(Result, reply), True
+        return None
+
+    def _say(self, peer: str, values: Vector) -> Effect:
+        if not np.isfinite(values).all():
+            # The peer would drop it, and then wait for it until its patience ran out.
+            raise SynthesisError(
+                "the agents reached a number that is not finite", "numerical failure"
+            )
+        return self._mailbox.say(peer, np.array(values, dtype=float))
 
     def _collect(self, missing: dict[str, int]) -> bool:
         for peer, size in tuple(missing.items()):

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate as Certificate
     from safemesh.certificate.file import load_certificate as load_certificate
-    from safemesh.ellipsoids.synthesis.central import synthesize as synthesize
     from safemesh.errors import CertificateError as CertificateError
     from safemesh.errors import InputError as InputError
     from safemesh.errors import SafemeshError as SafemeshError
     from safemesh.errors import SynthesisError as SynthesisError
-    from safemesh.filters.safety_filter import SafetyFilter as SafetyFilter
     from safemesh.network.file import load_network as load_network
     from safemesh.network.generators import mass_spring as mass_spring
     from safemesh.network.network import Network as Network
+    from safemesh.safety_filter import SafetyFilter as SafetyFilter
+    from safemesh.synthesis import synthesize as synthesize
 
 _HOMES = {
     "Certificate": "certificate.certificate",
@@ -26,12 +26,12 @@ _HOMES = {
     "InputError": "errors",
     "Network": "network.network",
     "SafemeshError": "errors",
-    "SafetyFilter": "filters.safety_filter",
+    "SafetyFilter": "safety_filter",
     "SynthesisError": "errors",
     "load_certificate": "certificate.file",
     "load_network": "network.file",
     "mass_spring": "network.generators",
-    "synthesize": "ellipsoids.synthesis.central",
+    "synthesize": "synthesis",
 }
 
 if not TYPE_CHECKING:

@@ -24,7 +24,7 @@ def demo(
 
     from safemesh.certificate.describe import describe
     from safemesh.certificate.file import load_certificate
-    from safemesh.launch.commands.execution import Venue, run_into, synthesize_by_admm
+    from safemesh.launch.commands.execution import Venue, run_into, synthesize_in_fleet
     from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.job import Job
     from safemesh.network.generators import mass_spring
@@ -35,7 +35,7 @@ def demo(
     say("Three masses are joined by springs and dampers, each known only to within 20%.", "")
 
     say(f"1. One process for each mass finds {_SETS} safe sets, talking to its neighbours only.")
-    found = synthesize_by_admm(Job(network, SynthesisOptions(_SETS)), Venue())
+    found = synthesize_in_fleet(Job(network, SynthesisOptions(_SETS)), Venue())
     found.save(out / "certificate.json")
 
     say("", "2. The certificate is read back and verified, with no solver.", "")

@@ -13,9 +13,12 @@ from safemesh.launch.jobs.job import Job
 from safemesh.launch.jobs.results import RunFolder, describe_run, shares
 from safemesh.launch.local.in_process import simulate
 from safemesh.launch.local.supervisor import Recorder, run_fleet
-from safemesh.launch.terminal import say
+from safemesh.launch.terminal import say, tell
 from safemesh.model import Plain
+from safemesh.network.network import Network
+from safemesh.options import SynthesisOptions
 from safemesh.records.synthesis import SynthesisLog
+from safemesh.synthesis import synthesize_centrally
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,15 @@ class Venue:
         return run_fleet(job, recorder, folder, self.metrics, views.relay)
 
 
-def synthesize_by_admm(job: Job, venue: Venue, folder: Path | None = None) -> Certificate:
+def synthesize_in_fleet(job: Job, venue: Venue, folder: Path | None = None) -> Certificate:
     """The verified certificate that the agents find. The status is shown in `folder`."""
     options = job.synthesis
     assert options is not None
-    log, bar = SynthesisLog(job.network, options), views.Bar("ADMM", options.sets, "sets")
+    _warn_of_cost(job.network, options)
+    log, bar = (
+        SynthesisLog(job.network, options),
+        views.Bar(options.kind.algorithm, options.sets, "sets"),
+    )
 
     def render() -> RenderableType:
         latest = log.latest
@@ -48,13 +55,23 @@ def synthesize_by_admm(job: Job, venue: Venue, folder: Path | None = None) -> Ce
         finishes = venue.perform(replace(job, run=None), log.add, folder)
     error = _error(finishes)
     if isinstance(error, SynthesisError):
-        from safemesh.ellipsoids.synthesis.diagnosis import diagnose
-
         with views.live(lambda: bar.at(log.sets_done, "no set found: looking for the cause")):
-            raise diagnose(job.network, options, error)
+            raise options.kind.method.diagnose(job.network, options, error)
     if error is not None:
         raise error
     return log.certificate()
+
+
+def synthesize_here(network: Network, options: SynthesisOptions) -> Certificate:
+    _warn_of_cost(network, options)
+    bar, done = views.Bar("Central synthesis", options.sets, "sets"), [0]
+    with views.live(lambda: bar.at(done[-1])):
+        return synthesize_centrally(network, options, done.append)
+
+
+def _warn_of_cost(network: Network, options: SynthesisOptions) -> None:
+    if warning := options.kind.method.cost_warning(network, options):
+        tell(f"Warning: {warning}")
 
 
 def run_into(folder: Path, job: Job, venue: Venue) -> Plain:

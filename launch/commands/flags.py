@@ -5,12 +5,12 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from safemesh import options
+from safemesh import kinds, options
 
 
 def choice(choices: object, help: str) -> Any:
-    """An option that takes one word of a `Literal` type, in any letter case."""
-    words = get_args(choices)
+    """An option that takes one word of a list or a `Literal` type, in any letter case."""
+    words = choices if isinstance(choices, list) else get_args(choices)
 
     def read(value: str | None) -> str | None:
         word = None if value is None else value.strip().lower()
@@ -44,7 +44,7 @@ Initial = Annotated[
 ]
 Filter = Annotated[
     str | None,
-    choice(options.FilterKind, "The safety filter.  [default: explicit; local for a product]"),
+    choice(kinds.filter_names(), "The safety filter.  [default: the one that suits the sets]"),
 ]
 Intervention = Annotated[
     str, choice(options.Intervention, "On an unsafe input, switch to the backup or blend with it.")

@@ -80,13 +80,13 @@ def run(
 
 def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
     """Synthesise first, in a fleet of its own, so that the filtering agents load no solver."""
-    from safemesh.launch.commands.execution import synthesize_by_admm
+    from safemesh.launch.commands.execution import synthesize_in_fleet
     from safemesh.launch.commands.synth import describe_synthesis
     from safemesh.launch.jobs.prepare import require_safe_start
 
     assert job.run is not None
     _find_users_code(job.run)
-    certificate = synthesize_by_admm(job, venue, out)
+    certificate = synthesize_in_fleet(job, venue, out)
     say(*describe_synthesis(certificate))
     try:
         require_safe_start(job.network, certificate, job.run)

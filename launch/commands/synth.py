@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, cast
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from safemesh.errors import InputError
+from safemesh.kinds import KINDS
 from safemesh.launch.commands import flags
 from safemesh.launch.terminal import say
-from safemesh.options import PATIENCE_S, Links, Shape, Solver, SynthesisOptions
+from safemesh.options import PATIENCE_S, Links, SynthesisOptions
 
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate
-    from safemesh.network.network import Network
 
 
 def synth(
@@ -24,45 +24,69 @@ def synth(
     ],
     sets: flags.Sets = None,
     shape: Annotated[
-        str, flags.choice(Shape, "Fleet-wide ellipsoids, or one for each agent (always lossy).")
-    ] = "union",
+        str | None,
+        flags.choice(list(KINDS), "The kind of set.  [default: the first that covers the network]"),
+    ] = None,
     links: Annotated[
-        str, flags.choice(Links, "Lossy gives smaller sets that stay safe if messages are lost.")
-    ] = "reliable",
+        str | None,
+        flags.choice(Links, "Lossy sets stay safe if messages are lost.  [default: the kind's]"),
+    ] = None,
     method: Annotated[
-        str, flags.choice(Literal["admm", "central"], "One process for each agent, or one in all.")
-    ] = "admm",
-    solver: Annotated[str, flags.choice(Solver, "The conic solver.")] = "clarabel",
+        str,
+        flags.choice(
+            ["distributed", "admm", "central"],
+            "A process for each agent (also admm), or one in all.",
+        ),
+    ] = "distributed",
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="clarabel|scs|cvxpy:NAME", help="The conic solver.  [default: clarabel]"
+        ),
+    ] = None,
+    horizon: Annotated[
+        int | None, typer.Option(metavar="STEPS", help="How far to look ahead.  [default: chosen]")
+    ] = None,
+    radius: Annotated[
+        int | None, typer.Option(metavar="HOPS", help="How far an agent sees.  [default: chosen]")
+    ] = None,
     seed: flags.Seed = 0,
     faults: flags.Faults = None,
     patience: flags.Patience = PATIENCE_S,
     in_process: flags.InProcess = False,
 ) -> None:
     """Find safe sets and their backups, verify them, and write the certificate."""
-    from safemesh.launch.commands.execution import Venue, synthesize_by_admm
+    from safemesh.launch.commands.execution import Venue, synthesize_here, synthesize_in_fleet
     from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.fault_file import load_faults
     from safemesh.launch.jobs.job import Job
     from safemesh.launch.jobs.prepare import require_patience
     from safemesh.network.file import load_network
 
-    count = SynthesisOptions.sets if sets is None else sets
-    options = SynthesisOptions(
-        count, cast(Shape, shape), cast(Links, links), cast(Solver, solver), seed
-    )
     require_patience(patience)
     if faults is not None and method == "central":
         raise InputError("--faults needs --method admm: central synthesis sends no messages")
     loaded = load_network(network)
+    solver = solver and solver.strip().lower()
+    options = SynthesisOptions.choose(
+        loaded.features,
+        shape,
+        links,
+        seed,
+        sets=sets,
+        solver=solver,
+        horizon=horizon,
+        radius=radius,
+    )
     injected = () if faults is None else load_faults(faults, loaded, lock_step=False)
     if injected and all(fault.phase != "synthesis" for fault in injected):
         raise InputError(f'{faults}: no fault has phase = "synthesis", so none would strike')
     require_writable(output, network, faults)
     if method == "central":
-        certificate = _central(loaded, options)
+        certificate = synthesize_here(loaded, options)
     else:
         job = Job(loaded, options, faults=injected, patience_s=patience)
-        certificate = synthesize_by_admm(job, Venue(in_process))
+        certificate = synthesize_in_fleet(job, Venue(in_process))
     certificate.save(output)
     say(*describe_synthesis(certificate), f"Wrote {output}")
 
@@ -70,22 +94,12 @@ def synth(
 def describe_synthesis(certificate: Certificate) -> list[str]:
     from safemesh.certificate.describe import kind_of
 
-    how = "centrally"
-    if certificate.synthesis["method"] == "admm":
-        how = f"by ADMM in {sum(certificate.synthesis['iterations']):,} iterations"
+    how, size_name = "centrally", certificate.geometry.size_name
+    if certificate.synthesis["method"] != "central":
+        iterations = sum(certificate.synthesis["iterations"])
+        how = f"by {certificate.kind.algorithm} in {iterations:,} iterations"
     return [
         f"Found {kind_of(certificate)}, {how}. It is verified.",
-        f"The size of set 0, the geometric mean of its semi-axes, is {certificate.size():.4g}.",
+        f"The size of set 0, {size_name}, is {certificate.size():.4g}.",
         *(f"Note: {note}" for note in certificate.synthesis.get("notes", ())),
     ]
-
-
-def _central(network: Network, options: SynthesisOptions) -> Certificate:
-    from dataclasses import asdict
-
-    from safemesh.ellipsoids.synthesis.central import synthesize
-    from safemesh.launch.commands import views
-
-    bar, done = views.Bar("Central synthesis", options.sets, "sets"), [0]
-    with views.live(lambda: bar.at(done[-1])):
-        return synthesize(network, **asdict(options), progress=done.append)

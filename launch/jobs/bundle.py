@@ -51,7 +51,8 @@ class Bundle:
     metrics: str | None = None
 
     def to_json(self) -> str:
-        return json.dumps({"format": FORMAT, **asdict(self)}, allow_nan=False) + "\n"
+        plain = asdict(self) | {"synthesis": self.synthesis and self.synthesis.to_plain()}
+        return json.dumps({"format": FORMAT, **plain}, allow_nan=False) + "\n"
 
     def save(self, folder: Path, keys: KeyRing | None = None) -> None:
         """Write the bundle into `folder`, with its keys if they are not to come later."""
@@ -112,8 +113,9 @@ def make_bundles(
 
 
 def _agent_contents(job: Job, name: str) -> Plain:
+    continuous = job.continuous(name)
     return {
         "model": job.network.agents[name].to_plain(),
         "place": asdict(job.network.places[name]),
         "share": job.certificate.share(name).to_plain() if job.certificate else None,
-    }
+    } | ({"dt": job.network.dt, "continuous": continuous.to_plain()} if continuous else {})

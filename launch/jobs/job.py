@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from safemesh.model import AgentModel
 from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions
 from safemesh.protocol.faults import Fault
 from safemesh.protocol.messages import COORDINATOR, PLANT
@@ -39,3 +40,9 @@ class Job:
         if self.run:
             peers[PLANT] = (*agents, COORDINATOR)
         return {**peers, COORDINATOR: (*agents, *plant)}
+
+    def continuous(self, agent: str) -> AgentModel | None:
+        """The agent's continuous model, if it is to find sets of a kind that can use one."""
+        if self.synthesis and "exact" in self.synthesis.kind.covers and self.network.continuous:
+            return self.network.continuous[agent]
+        return None

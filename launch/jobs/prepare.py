@@ -11,21 +11,17 @@ from safemesh.agent.learner.user_code import split_spec
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.file import load_certificate
 from safemesh.errors import InputError
-from safemesh.filters.safety_filter import SafetyFilter
-from safemesh.filters.suitability import default_filter, require_suitable
+from safemesh.kinds import kind_covering, kind_with, suitable_filter
 from safemesh.launch.jobs.fault_file import load_faults
 from safemesh.launch.jobs.initial import read_initial
 from safemesh.launch.jobs.job import Job
-from safemesh.launch.plant.io import set_holding
 from safemesh.network.network import Network
 from safemesh.options import (
     BUILT_IN_LEARNERS,
     PATIENCE_S,
     SIMULATED_PLANTS,
     Consensus,
-    FilterKind,
     Intervention,
-    Links,
     RunOptions,
     SynthesisOptions,
 )
@@ -33,6 +29,7 @@ from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.protocol.transport.sockets import split_address
 from safemesh.reading.wording import at, unknown
+from safemesh.safety_filter import SafetyFilter
 
 
 def prepare_run(
@@ -59,10 +56,11 @@ def prepare_run(
     """
     require_patience(patience_s)
     held = None if certificate is None else load_certificate(certificate)
+    kind = kind_covering(network.features) if held is None else held.kind
     run = RunOptions(
         steps=steps,
         seed=seed,
-        filter=cast(FilterKind, filter or default_filter(held.shape if held else "union")),
+        filter=filter or kind.filters[0].name,
         intervention=cast(Intervention, intervention),
         consensus=cast(Consensus, consensus),
         learner=_part(learner, "--learner", BUILT_IN_LEARNERS),
@@ -72,16 +70,16 @@ def prepare_run(
         deadline=deadline,
     )
     _require_consistent(network, run)
-    if sets is not None and (held is not None or run.filter != "explicit"):
+    if sets is not None and (held is not None or not run.traits.votes):
         raise InputError("--sets applies only to the explicit filter, without --certificate")
     synthesis = None
     if held is not None:
         with at(str(certificate)):
             held.require_network(network)
             is_real_time = period_s is not None
-            require_suitable(held.shape, held.links, run.filter, run.intervention, is_real_time)
-    elif run.filter != "none":
-        synthesis = _synthesis_for(run, sets)
+            suitable_filter(held.shape, held.links, run.filter, run.intervention, is_real_time)
+    elif run.is_filtered:
+        synthesis = _synthesis_for(network, run, sets)
     require_safe_start(network, held, run)
     injected = () if faults is None else load_faults(faults, network, lock_step=period_s is None)
     return Job(network, synthesis, run, held, injected, patience_s)
@@ -106,22 +104,24 @@ def metrics_address(text: str | None) -> str | None:
 
 def require_safe_start(network: Network, certificate: Certificate | None, run: RunOptions) -> None:
     """Refuse an initial state from which the filter could promise nothing."""
-    if run.initial is None or run.filter == "none":
+    if run.initial is None or not run.is_filtered:
         return
     state = np.array(run.initial)
     for event in Audit(network, None).violations(state[None], None, 0):
         raise InputError(f"--initial breaks a limit of {event.agent}: {event.text}")
-    if certificate is not None:
-        guard = SafetyFilter(certificate, run.filter)
-        if not guard.contains(state):
-            level = float(guard.level(state))
-            share = math.floor(100 / math.sqrt(level))
-            raise InputError(
-                f"--initial is in no safe set: its level is {level:.4g}, and must be at most 1. "
-                f"In that direction the sets reach {share}% of the way from the operating point"
-            )
-        if run.filter == "implicit" and set_holding(certificate, state) != 0:
-            raise InputError("--initial is not in set 0, from which the implicit filter starts")
+    if certificate is None:
+        return
+    guard = SafetyFilter(certificate, run.filter)
+    if guard.contains(state):
+        return
+    if run.traits.finds_sets and guard.filter(state, network.operating_input).reason != "outside":
+        return
+    way = certificate.geometry.how_far((state - network.operating_state)[None])[0]
+    raise InputError(
+        f"--initial is in no safe set: its level is {guard.level(state):.4g}, and must be at most "
+        f"1. In that direction the sets reach {math.floor(100 * way)}% of the way from the "
+        "operating point"
+    )
 
 
 def _part(spec: str, option: str, built_in: tuple[str, ...]) -> str:
@@ -139,12 +139,12 @@ def _part(spec: str, option: str, built_in: tuple[str, ...]) -> str:
 
 
 def _require_consistent(network: Network, run: RunOptions) -> None:
-    if run.filter != "explicit" and (run.intervention, run.consensus) != ("switch", "exact"):
+    if not run.traits.votes and (run.intervention, run.consensus) != ("switch", "exact"):
         flag = "--intervention blend" if run.intervention != "switch" else "--consensus iterative"
         raise InputError(f"{flag} applies to the explicit filter only, not to {run.filter}")
-    if run.filter == "implicit" and run.period_s is not None:
+    if run.traits.finds_sets and run.period_s is not None:
         raise InputError(
-            "the implicit filter needs every message, so it cannot run with --period; "
+            f"the {run.filter} filter needs every message, so it cannot run with --period; "
             "use --filter explicit or --filter local"
         )
     if run.plant in SIMULATED_PLANTS:
@@ -158,11 +158,10 @@ def _require_consistent(network: Network, run: RunOptions) -> None:
         )
 
 
-def _synthesis_for(run: RunOptions, sets: int | None) -> SynthesisOptions:
-    if run.filter == "local":
-        return SynthesisOptions(shape="product", seed=run.seed)
-    if run.filter == "implicit":  # it starts from set 0, and uses no other
-        return SynthesisOptions(sets=1, seed=run.seed)
-    count = SynthesisOptions.sets if sets is None else sets
-    links: Links = "reliable" if run.period_s is None else "lossy"
-    return SynthesisOptions(count, "union", links, seed=run.seed)
+def _synthesis_for(network: Network, run: RunOptions, sets: int | None) -> SynthesisOptions:
+    links = None if run.period_s is None else "lossy"
+    sets = 1 if run.traits.finds_sets else sets  # it needs only one to start from
+    shape = kind_with(run.traits).name
+    options = SynthesisOptions.choose(network.features, shape, links, run.seed, sets=sets)
+    options.kind.method.cost_warning(network, options)  # refuses what would never end
+    return options

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Self
 
+from safemesh.kinds import NO_FILTER
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.signals import deferred_signals
 from safemesh.model import Plain
@@ -54,7 +55,7 @@ def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
         yield from _first_event(folder, ("violation",))
     else:
         yield f"No limit was broken in {steps}."
-    if summary["options"]["filter"] == "none":
+    if summary["options"]["filter"] == NO_FILTER:
         yield "NOT GUARANTEED: the run had no filter."
     elif not summary["guaranteed"]:
         yield "NOT GUARANTEED: an assumption of the certificate failed."

@@ -15,11 +15,10 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.errors import FleetError, InputError
 from safemesh.filters.choice import Choice
 from safemesh.filters.inputs import real_array, usable_input, within_input_limits
-from safemesh.filters.suitability import default_filter, require_suitable
+from safemesh.kinds import suitable_filter
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.local.children import Children
 from safemesh.launch.node.state import fleet_id
-from safemesh.launch.plant.io import set_holding
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import (
@@ -58,10 +57,9 @@ class HostedFleet:
         intervention: Intervention = "switch",
         consensus: Consensus = "exact",
     ) -> None:
-        kind = filter or default_filter(certificate.shape)
         certificate.require_network(network)
-        require_suitable(certificate.shape, certificate.links, kind, intervention)
-        self._run = RunOptions(_FOR_EVER, 0, kind, intervention, consensus)
+        chosen = suitable_filter(certificate.shape, certificate.links, filter, intervention)
+        self._run = RunOptions(_FOR_EVER, 0, chosen.name, intervention, consensus)
         self._network = network
         self._certificate = certificate
         self._conversation = MAX_SETS
@@ -86,7 +84,7 @@ class HostedFleet:
 
     def reset(self) -> None:
         """Call this when the state jumps, so that the filter forgets the set that it held."""
-        if self._run.filter == "implicit":
+        if self._run.traits.finds_sets:
             self._greet()
 
     def choose(self, state: ArrayLike, proposals: Sequence[object]) -> list[Choice]:
@@ -100,7 +98,8 @@ class HostedFleet:
             raise InputError(f"expected {len(agents)} proposals, found {len(proposals)}")
         # The caller's plant need not follow the model, so the last step's set proves nothing.
         is_bound = self._run.consensus == "iterative"
-        vouched = set_holding(self._certificate, x) if is_bound else -1
+        deviation = x - self._network.operating_state
+        vouched = self._certificate.geometry.set_holding(deviation) if is_bound else -1
         self._conversation += 1
         answers = self._ask(
             {

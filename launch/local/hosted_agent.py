@@ -2,10 +2,10 @@
 
 from collections import Counter
 
-from safemesh.agent.brief import Brief
+from safemesh.agent.config import AgentConfig
 from safemesh.agent.machine import AgentMachine
 from safemesh.errors import FleetError
-from safemesh.launch.node.roles import Role, agent_brief
+from safemesh.launch.node.roles import Role, agent_config
 from safemesh.learning import Observation, Transition
 from safemesh.protocol.control import Control, Proposal, Reset
 from safemesh.protocol.machine import Effect, Machine, Phase, Record
@@ -15,17 +15,17 @@ from safemesh.protocol.messages import PLANT, Message, Tick
 class _HostedAgent:
     """An `AgentMachine` that can start afresh, and that machine's learner."""
 
-    def __init__(self, brief: Brief) -> None:
+    def __init__(self, config: AgentConfig) -> None:
         self.counters: Counter[str] = Counter()
         self.proposal = Proposal(-1, None)
-        self._brief = brief
+        self._config = config
         self._incarnation = -1
         self.reset(0)
 
     def reset(self, incarnation: int) -> None:
         if incarnation > self._incarnation:
             self._incarnation = incarnation
-            self._machine = AgentMachine(self._brief, incarnation, self)
+            self._machine = AgentMachine(self._config, incarnation, self)
             self._is_fresh = True
 
     @property
@@ -61,7 +61,7 @@ class _HostedAgent:
 
 class HostedAgentRole(Role):
     def make_machine(self, incarnation: int) -> Machine:
-        self._agent = _HostedAgent(agent_brief(self._bundle))
+        self._agent = _HostedAgent(agent_config(self._bundle))
         return self._agent
 
     def keep(self, record: Record) -> bool:

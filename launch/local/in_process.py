@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from functools import partial
 
-from safemesh.agent.brief import Brief
+from safemesh.agent.config import AgentConfig
 from safemesh.agent.learner.loading import load_learner
 from safemesh.agent.machine import AgentMachine
 from safemesh.launch.jobs.job import Job
@@ -23,7 +23,7 @@ def simulate(job: Job, recorder: Recorder, hop_s: float = HOP_S) -> dict[str, Pl
     """
     with ExitStack() as cleanup:
         factories: dict[str, MachineFactory] = {
-            name: partial(_make_agent, _brief(job, name), cleanup) for name in job.network.agents
+            name: partial(_make_agent, _config(job, name), cleanup) for name in job.network.agents
         }
         if job.run is not None:
             factories[PLANT] = partial(_make_plant, job, cleanup)
@@ -41,23 +41,30 @@ def simulate(job: Job, recorder: Recorder, hop_s: float = HOP_S) -> dict[str, Pl
         return simulator.finishes
 
 
-def _brief(job: Job, name: str) -> Brief:
+def _config(job: Job, name: str) -> AgentConfig:
     share = None if job.certificate is None else job.certificate.share(name)
     network = job.network
-    return Brief(
-        network.agents[name], network.places[name], job.synthesis, job.run, share, job.patience_s
+    return AgentConfig(
+        network.agents[name],
+        network.places[name],
+        job.synthesis,
+        job.run,
+        share,
+        job.patience_s,
+        network.dt,
+        job.continuous(name),
     )
 
 
 def _make_agent(
-    brief: Brief, cleanup: ExitStack, incarnation: int, checkpoint: Plain | None
+    config: AgentConfig, cleanup: ExitStack, incarnation: int, checkpoint: Plain | None
 ) -> Machine:
     learner = None
-    if brief.run is not None:
-        learner = load_learner(brief.run.learner, brief.model, brief.run.seed)
+    if config.run is not None:
+        learner = load_learner(config.run.learner, config.model, config.run.seed)
         if close := getattr(learner, "close", None):
             cleanup.callback(close)
-    return AgentMachine(brief, incarnation, learner, checkpoint)
+    return AgentMachine(config, incarnation, learner, checkpoint)
 
 
 def _make_plant(job: Job, cleanup: ExitStack, incarnation: int, _: Plain | None) -> Machine:

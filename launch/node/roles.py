@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from safemesh.agent.brief import Brief
+from safemesh.agent.config import AgentConfig
 from safemesh.agent.learner.loading import load_learner
 from safemesh.agent.machine import AgentMachine
-from safemesh.ellipsoids.parts import Share
 from safemesh.errors import SafemeshError
 from safemesh.files import write_text
+from safemesh.kinds import kind_named
 from safemesh.launch.jobs.bundle import Bundle
 from safemesh.launch.local.tether import FaultMarks, Tether
 from safemesh.launch.node.state import State, read_kept
@@ -95,13 +95,12 @@ class Role(ABC):
 
 class AgentRole(Role):
     def make_machine(self, incarnation: int) -> Machine:
-        brief = agent_brief(self._bundle)
-        learner = None if brief.run is None else self._make_learner(brief.model, brief.run)
+        config = agent_config(self._bundle)
+        learner = None if config.run is None else self._make_learner(config.model, config.run)
         checkpoint = read_kept(self._state.checkpoint)
-        if brief.share is None and brief.synthesis is not None and checkpoint is None:
-            # Now, and not within the first solve, where the neighbours would count it as silence.
-            import safemesh.ellipsoids.admm.program  # noqa: F401
-        return AgentMachine(brief, incarnation, learner, checkpoint)
+        if config.share is None and config.synthesis is not None and checkpoint is None:
+            config.synthesis.kind.method.load_solver(config.synthesis)
+        return AgentMachine(config, incarnation, learner, checkpoint)
 
     def keep(self, record: Record) -> bool:
         if record.kind != "checkpoint":
@@ -164,15 +163,17 @@ class PlantRole(Role):
         return [] if self._stop is None else self._stop()
 
 
-def agent_brief(bundle: Bundle) -> Brief:
-    contents = bundle.contents
-    return Brief(
+def agent_config(bundle: Bundle) -> AgentConfig:
+    contents, share = bundle.contents, bundle.contents["share"]
+    return AgentConfig(
         AgentModel.from_plain(contents["model"]),
         Place.from_plain(contents["place"]),
         bundle.synthesis,
         bundle.run,
-        contents["share"] and Share.from_plain(contents["share"]),
+        share and kind_named(share["shape"]).method.read_share(share),
         bundle.patience_s,
+        contents.get("dt"),
+        AgentModel.from_plain(contents["continuous"]) if "continuous" in contents else None,
     )
 
 

@@ -25,13 +25,10 @@ _PLANT_STRIDE, _AGENT_STRIDE = 2**32, 2**20
 
 def fleet_id(bundle: Bundle) -> FleetId:
     """What a peer must have in common with this process."""
-    words = [
-        f"{prefix}{name}={value}"
-        for prefix, options in (("synthesis.", bundle.synthesis), ("", bundle.run))
-        if options is not None
-        for name, value in asdict(options).items()
-        if name not in _LOCAL_OPTIONS
-    ]
+    synthesis = bundle.synthesis.to_plain() if bundle.synthesis else {}
+    run = asdict(bundle.run) if bundle.run else {}
+    words = [f"synthesis.{name}={value}" for name, value in synthesis.items()]
+    words += [f"{name}={value}" for name, value in run.items() if name not in _LOCAL_OPTIONS]
     return FleetId(bundle.fingerprint, bundle.run_id, " ".join(words))
 
 
@@ -43,11 +40,10 @@ class State:
 
     def __init__(self, folder: Path, bundle: Bundle) -> None:
         job = folder / f"job-{_digest(bundle.name, fleet_id(bundle))}"
-        synthesis = _digest(bundle.name, bundle.fingerprint, bundle.synthesis)
         self._stride = _PLANT_STRIDE if bundle.name == PLANT else _AGENT_STRIDE
         self.folder = folder
         self.health = folder / "health"
-        self.checkpoint = folder / f"checkpoint-{synthesis}.json"
+        self.checkpoint = folder / _checkpoint_name(bundle)
         self.journal = job / "journal"
         self.bookmark = job / "bookmark.json"
         self.ending = job / "ending.json"
@@ -78,6 +74,14 @@ def read_kept(path: Path) -> Plain | None:
     except (OSError, ValueError):
         raise InputError(f"{path} cannot be read; delete it to start afresh") from None
     return None
+
+
+def _checkpoint_name(bundle: Bundle) -> str:
+    """It depends on the options that are set, and on no class. Format 1 fixed this spelling."""
+    options = bundle.synthesis.to_plain() if bundle.synthesis else {}
+    words = ", ".join(f"{name}={value!a}" for name, value in options.items())
+    text = f"({bundle.name!a}, {bundle.fingerprint!a}, SynthesisOptions({words}))"
+    return f"checkpoint-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
 
 
 def _digest(*parts: object) -> str:

@@ -4,10 +4,10 @@ import numpy as np
 
 from safemesh.agent.learner.user_code import describe
 from safemesh.certificate.certificate import Certificate
-from safemesh.ellipsoids.filters.backup import own_state_backup
 from safemesh.errors import FleetError
 from safemesh.filters.choice import Choice
 from safemesh.filters.inputs import within_input_limits
+from safemesh.interfaces import Fallback
 from safemesh.launch.plant.log import PlantLog
 from safemesh.launch.plant.user_plant import Equipment
 from safemesh.model import Array
@@ -15,16 +15,6 @@ from safemesh.network.network import Network
 from safemesh.options import REASONS, RunOptions
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.protocol.messages import Command
-
-
-def set_holding(certificate: Certificate, state: Array) -> int:
-    """The first set of a union that holds `state`, or -1."""
-    network = certificate.network
-    deviation, slices = state - network.operating_state, network.state_slices
-    for index, parts in enumerate(certificate.sets):
-        if sum(deviation[s] @ parts[a].P @ deviation[s] for a, s in slices.items()) <= 1:
-            return index
-    return -1
 
 
 class PlantIO:
@@ -51,9 +41,12 @@ class PlantIO:
         self._equipment = equipment
         self._log = log
         self._sets = 0 if certificate is None else len(certificate.sets)
-        self._shares = {}
-        if certificate is not None and run.filter != "none":
-            self._shares = {agent: certificate.share(agent) for agent in network.agents}
+        self._fallbacks: dict[str, Fallback] = {}
+        if certificate is not None and run.is_filtered:
+            self._fallbacks = {
+                agent: certificate.kind.method.fallback(model, certificate.share(agent))
+                for agent, model in network.agents.items()
+            }
         self._state = network.operating_state if run.initial is None else np.array(run.initial)
         self._applied = network.operating_input.copy()
         self._simulated = None
@@ -65,6 +58,10 @@ class PlantIO:
         if self._equipment is not None:
             self._state = np.concatenate([self._read(self._equipment, agent) for agent in slices])
         self._log.add_state(self._state)
+        before = self._applied[None].copy()
+        self._previous = {
+            agent: before[:, own] for agent, own in self._network.input_slices.items()
+        }
         self.readings = {agent: self._state[block] for agent, block in slices.items()}
         if not np.isfinite(self._state).all():
             if self._equipment is None:
@@ -72,7 +69,9 @@ class PlantIO:
             self.readings = {a: x for a, x in self.readings.items() if np.isfinite(x).all()}
 
     def set_holding_state(self) -> int:
-        return -1 if self._certificate is None else set_holding(self._certificate, self._state)
+        if self._certificate is None:
+            return -1
+        return self._certificate.geometry.set_holding(self._state - self._network.operating_state)
 
     def can_apply(self, agent: str, command: Command) -> bool:
         """The actuator's own check of a command."""
@@ -83,7 +82,7 @@ class PlantIO:
             and (command.proposed is None or command.proposed.shape == shape)
             and command.reason in REASONS
             and -1 <= command.set < self._sets
-            and (self._run.filter == "none" or within_input_limits(model, command.applied))
+            and (not self._run.is_filtered or within_input_limits(model, command.applied))
         )
 
     def write(self, agent: str, applied: Array) -> None:
@@ -99,14 +98,14 @@ class PlantIO:
 
         The last step's input was checked against the last step's state, and proves nothing now.
         """
-        if self._equipment is not None and self._shares:
+        if self._equipment is not None and self._fallbacks:
             for agent in self._network.agents:
                 self.write(agent, self._backup(agent).applied)
 
     def apply_backup(self, agent: str) -> Choice:
         """The watchdog."""
         choice = self._backup(agent)
-        if self._equipment is None or not self._shares:  # else it has been held since the tick
+        if self._equipment is None or not self._fallbacks:  # else it has been held since the tick
             self.write(agent, choice.applied)
         return choice
 
@@ -123,9 +122,9 @@ class PlantIO:
         model = self._network.agents[agent]
         if agent not in self.readings:
             return Choice(model.operating_input, "outside", None)
-        if not self._shares:
+        if not self._fallbacks:
             return Choice(model.operating_input, "watchdog", None)
-        backup = own_state_backup(model, self._shares[agent], self.readings[agent])
+        backup = self._fallbacks[agent](self.readings[agent], self._previous[agent])
         return Choice(backup, "watchdog", None)
 
     def _read(self, equipment: Equipment, agent: str) -> Array:

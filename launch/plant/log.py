@@ -29,8 +29,8 @@ class PlantLog:
     ) -> None:
         self._network = network
         self._audit = Audit(network, certificate)
-        # The implicit filter leaves the certificate's sets on purpose, and reports for itself.
-        self._watches_sets = certificate is not None and run.filter in ("explicit", "local")
+        # A filter that finds sets leaves the certificate's on purpose, and reports for itself.
+        self._watches_sets = run.is_filtered and not run.traits.finds_sets
         self._first_step = first_step
         self._states: list[Array] = []
         self._steps: list[tuple[Mapping[str, Choice], Mapping[str, Command], float]] = []
@@ -90,7 +90,7 @@ class PlantLog:
     def _audit_states(self, states: Array, applied: Array | None, first: int) -> None:
         events = self._audit.violations(states, applied, first)
         if self._watches_sets:
-            events += self._audit.outside(states, first)
+            events += self._audit.outside(states, first, applied)
         self._events += map(asdict, events)
 
     def _take_events(self) -> Plain:

@@ -4,7 +4,7 @@ import json
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.errors import CertificateError
-from safemesh.filters.suitability import require_suitable
+from safemesh.kinds import suitable_filter
 from safemesh.network.network import Network
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.machine import Effect, Record, Send
@@ -34,7 +34,7 @@ class Roster:
 
     @property
     def awaits_certificate(self) -> bool:
-        return self.certificate is None and self._run.filter != "none"
+        return self.certificate is None and self._run.is_filtered
 
     def absent(self) -> list[str]:
         return [agent for agent in self._network.agents if agent not in self.incarnations]
@@ -57,7 +57,7 @@ class Roster:
     def _adopt(self, certificate: Certificate) -> None:
         certificate.require_network(self._network)
         run, in_real_time = self._run, self._run.period_s is not None
-        require_suitable(
+        suitable_filter(
             certificate.shape, certificate.links, run.filter, run.intervention, in_real_time
         )
         self.certificate = certificate
@@ -76,7 +76,7 @@ class Roster:
             raise CertificateError(f"the agents' sets make no certificate: {error}") from None
 
     def _check(self, agent: str, hello: Hello, step: int) -> list[Effect]:
-        if self._run.filter != "none" and hello.digest != self._digests[agent]:
+        if self._run.is_filtered and hello.digest != self._digests[agent]:
             cause = (
                 f"the certificate differs: the agent's share is {hello.digest[:12] or 'missing'}, "
                 f"and the plant's copy of it is {self._digests[agent][:12]}"

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar, cast, get_args
+from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
-from safemesh.ellipsoids.parts import SetPart, Witness
 from safemesh.errors import InputError
+from safemesh.kinds import KINDS, SetKind
 from safemesh.model import Array, Plain
 from safemesh.network.network import Network
 from safemesh.options import MAX_SETS, Links, Shape
@@ -29,7 +29,7 @@ class Content:
     network: Network
     shape: Shape
     links: Links
-    sets: list[dict[str, SetPart]]
+    sets: list[dict[str, Any]]
     synthesis: Plain
 
 
@@ -39,8 +39,8 @@ def parse(data: object) -> Content:
     keys = {str(key).strip().lower() for key in _table(data)}
     if "agents" in keys and "sets" not in keys:
         raise InputError("this is a network file; `safemesh synth` makes a certificate from it")
-    top = _fields(data, ("shape", "links", "network", "sets"), ("format", "synthesis"))
-    shape = cast(Shape, values.one_of(top["shape"], get_args(Shape), "shape"))
+    top = read_fields(data, ("shape", "links", "network", "sets"), ("format", "synthesis"))
+    shape = values.one_of(top["shape"], KINDS, "shape")
     links = cast(Links, values.one_of(top["links"], get_args(Links), "kind of links"))
     network = Network.from_document(top["network"], source="network")
     entries = values.as_list(top["sets"])
@@ -48,7 +48,7 @@ def parse(data: object) -> Content:
     sets = []
     for index, entry in enumerate(entries):
         with at(f"set {index}"):
-            sets.append(_set(entry, network))
+            sets.append(_set(entry, network, KINDS[shape]))
     return Content(network, shape, links, sets, top.get("synthesis", {}))
 
 
@@ -93,39 +93,15 @@ def _lines(brackets: str, lines: Sequence[str], depth: int) -> str:
     return brackets[0] + ",".join(f"{indent}  {line}" for line in lines) + indent + brackets[1]
 
 
-def _set(data: object, network: Network) -> dict[str, SetPart]:
+def _set(data: object, network: Network, kind: SetKind) -> dict[str, Any]:
     parts = {}
-    for name, part in _named(_fields(data, ("agents",))["agents"], network).items():
+    for name, part in read_by_agent(read_fields(data, ("agents",))["agents"], network).items():
         with at(f"agent {name}"):
-            parts[name] = _part(part, network, name)
+            parts[name] = kind.method.read_part(part, network, name)
     return parts
 
 
-def _part(data: object, network: Network, agent: str) -> SetPart:
-    part = _fields(data, ("P", "witness"), ("K",))
-    witness = _fields(part["witness"], (), ("beta", "decay", "S", "mu", "X"))
-    # MATLAB writes a row and a column alike. Only a gain can be either.
-    is_column = agent in network.agents and len(network.agents[agent].inputs) > 1
-
-    def blocks(key: str, fields: Plain, convert: Callable[[object], T]) -> dict[str, T]:
-        named = _read(key, fields.get(key, {}), partial(_named, network=network))
-        return {name: _read(f"{key}.{name}", block, convert) for name, block in named.items()}
-
-    X, decay = witness.get("X"), witness.get("decay")
-    return SetPart(
-        _read("P", part["P"], _matrix),
-        blocks("K", part, partial(_matrix, flat_is_column=is_column)),
-        Witness(
-            beta=np.array(_read("beta", witness.get("beta", []), _numbers), dtype=float),
-            decay=None if decay is None else _read("decay", decay, _number),
-            S=blocks("S", witness, _matrix),
-            mu=blocks("mu", witness, _number),
-            X=None if X is None else tuple(_read("X", M, _matrix) for M in values.as_list(X)),
-        ),
-    )
-
-
-def _read(key: str, data: object, convert: Callable[[object], T]) -> T:
+def read_entry(key: str, data: object, convert: Callable[[object], T]) -> T:
     try:  # as `at` does, but this runs for every matrix
         return convert(data)
     except InputError as error:
@@ -140,7 +116,7 @@ def _table(data: object) -> Plain:
     raise InputError(f"expected a table of keys and values, found {shown(data)}")
 
 
-def _fields(data: object, required: Sequence[str], optional: Sequence[str] = ()) -> Plain:
+def read_fields(data: object, required: Sequence[str], optional: Sequence[str] = ()) -> Plain:
     """A table with known keys, in any letter case."""
     fields, known = _table(data), (*required, *optional)
     if fields.keys() - known:
@@ -153,7 +129,7 @@ def _fields(data: object, required: Sequence[str], optional: Sequence[str] = ())
     return fields
 
 
-def _named(data: object, network: Network) -> Plain:
+def read_by_agent(data: object, network: Network) -> Plain:
     """A table of agents. One that the network lacks is the verifier's to refuse."""
     table = _table(data)
     if all(key in network.agents for key in table):
@@ -163,23 +139,23 @@ def _named(data: object, network: Network) -> Plain:
     return dict(zip(names, table.values(), strict=True))
 
 
-def _matrix(data: object, flat_is_column: bool = False) -> Array:
+def read_matrix(data: object, flat_is_column: bool = False) -> Array:
     items = values.as_list(data)
     if not any(isinstance(item, list) for item in items):
-        return np.array(_numbers(items), dtype=float).reshape(
+        return np.array(read_numbers(items), dtype=float).reshape(
             (-1, 1) if flat_is_column else (1, -1)
         )
-    rows = [_numbers(item) for item in items]
+    rows = [read_numbers(item) for item in items]
     if len(set(map(len, rows))) > 1:
         raise InputError("the rows differ in length")
     return np.array(rows, dtype=float)
 
 
-def _numbers(data: object) -> list[float]:
-    return [_number(item) for item in (data if isinstance(data, list) else [data])]
+def read_numbers(data: object) -> list[float]:
+    return [read_number(item) for item in (data if isinstance(data, list) else [data])]
 
 
-def _number(data: object) -> float:
+def read_number(data: object) -> float:
     """Floats pass untouched, even -0.0: agents compare certificates bit for bit."""
     return data if type(data) is float and math.isfinite(data) else values.finite(data)
 
@@ -188,4 +164,7 @@ def _history_row(data: object) -> list[float | None]:
     row = values.as_list(data)
     if len(row) != 3:
         raise InputError(f"expected [iteration, size, residual], found {shown(data)}")
-    return [values.whole(row[0]), *(None if item is None else _number(item) for item in row[1:])]
+    return [
+        values.whole(row[0]),
+        *(None if item is None else read_number(item) for item in row[1:]),
+    ]

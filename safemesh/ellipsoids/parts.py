@@ -1,13 +1,14 @@
 """One agent's part of a certificate. All matrices act on deviations, in the file's units."""
 
-import hashlib
-import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from safemesh.certificate.share import Share
 from safemesh.model import AgentModel, Array, Plain
 from safemesh.options import Links, Shape
 
@@ -91,17 +92,26 @@ class SetPart:
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
+class EllipsoidShare(Share):
     """All that one agent holds of a certificate: set by set, its part and its neighbours' P."""
 
-    shape: Shape
-    links: Links
     parts: tuple[SetPart, ...]
     neighbour_P: tuple[Mapping[str, Array], ...]
 
-    def digest(self) -> str:
-        """Equal for two shares only if they hold the same numbers."""
-        return hashlib.sha256(json.dumps(self.to_plain(), sort_keys=True).encode()).hexdigest()
+    @classmethod
+    def of(
+        cls, model: AgentModel, shape: Shape, links: Links, sets: Sequence[Mapping[str, SetPart]]
+    ) -> Self:
+        neighbour_P = ({name: parts[name].P for name in model.neighbours} for parts in sets)
+        return cls(shape, links, tuple(parts[model.name] for parts in sets), tuple(neighbour_P))
+
+    def largest_backup(self, model: AgentModel) -> Array:
+        """For each input, a bound on |K x| over all the sets: the most of Σ_j √(K_j E_j K_j')."""
+        largest = np.zeros(len(model.inputs))
+        for part, neighbour_P in zip(self.parts, self.neighbour_P, strict=True):
+            P = {model.name: part.P, **neighbour_P}
+            largest = np.maximum(largest, sum(extent(P[j], K) for j, K in part.K.items() if K.size))
+        return largest
 
     def to_plain(self) -> Plain:
         return {
@@ -127,3 +137,29 @@ def _blocks_to_plain(blocks: Mapping[str, Array]) -> Plain:
 
 def _blocks_from_plain(plain: Plain) -> dict[str, Array]:
     return {name: np.array(block, dtype=float) for name, block in plain.items()}
+
+
+def _read_only(values: ArrayLike) -> Array:
+    array = np.array(values, dtype=float, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def frozen(part: SetPart) -> SetPart:
+    def blocks(named: Mapping[str, Array]) -> Mapping[str, Array]:
+        return MappingProxyType({name: _read_only(block) for name, block in named.items()})
+
+    old = part.witness
+    witness = Witness(
+        beta=_read_only(old.beta),
+        decay=None if old.decay is None else float(old.decay),
+        S=blocks(old.S),
+        mu=MappingProxyType({name: float(share) for name, share in old.mu.items()}),
+        X=None if old.X is None else tuple(map(_read_only, old.X)),
+    )
+    return SetPart(_read_only(part.P), blocks(part.K), witness)
+
+
+def extent(P: Array, rows: Array) -> Array:
+    """The largest value of each entry of `rows` x, where x'Px ≤ 1."""
+    return np.asarray(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(P), rows.T), axis=0))

@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.envs.ranges import state_reach
-from safemesh.envs.starts import LimitStarts, SafeSetStarts
+from safemesh.envs.starts import LimitStarts
 from safemesh.errors import InputError, SafemeshError
 from safemesh.filters.inputs import real_array
-from safemesh.filters.safety_filter import Decision, SafetyFilter
+from safemesh.kinds import NO_FILTER, filter_named
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import FilterKind, Intervention, Reason, require_choice, require_count
 from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.plant.stacks import DIVERGED
+from safemesh.safety_filter import Decision, SafetyFilter
 
 Observed = NDArray[np.float32]
 
@@ -89,7 +90,7 @@ class Core:
         self.guard: Guard = _NoGuard(network) if self._filter is None else self._filter
         self._plant = SimulatedPlant(network, plant, certificate, 0)
         self._audit = Audit(network, None)
-        self._starts = LimitStarts(network) if certificate is None else SafeSetStarts(certificate)
+        self._starts = LimitStarts(network) if certificate is None else certificate.geometry
         self._reward = reward or self._nearness
         self._max_steps, self._spread = max_steps, spread
         self._reach = state_reach(network)
@@ -230,9 +231,9 @@ def _make_filter(
 ) -> SafetyFilter | None:
     require_choice("intervention", intervention, Intervention)
     if kind is not None:
-        require_choice("filter", kind, FilterKind)
-    if certificate is None and kind not in (None, "none"):
+        filter_named(kind)
+    if certificate is None and kind not in (None, NO_FILTER):
         raise InputError(f"the {kind} filter needs a certificate")
-    if certificate is None or kind == "none":
+    if certificate is None or kind == NO_FILTER:
         return None
     return SafetyFilter(certificate, kind, intervention)

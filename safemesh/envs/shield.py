@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -11,18 +11,17 @@ from numpy.typing import NDArray
 from safemesh.certificate.certificate import Certificate
 from safemesh.envs.core import checked_state
 from safemesh.envs.ranges import input_bounds
-from safemesh.envs.rounding import InputCast, precision, rounding_margin
+from safemesh.envs.rounding import InputCast, precision
 from safemesh.errors import InputError, SafemeshError
-from safemesh.filters.safety_filter import SafetyFilter
+from safemesh.kinds import filter_named
 from safemesh.model import Array
-from safemesh.options import Intervention, Reason
+from safemesh.options import FilterKind, Intervention, Reason
 from safemesh.plant.audit import Audit
-
-Guarding = Literal["explicit", "implicit", "local"]
+from safemesh.safety_filter import SafetyFilter
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Cleared:
     """Each agent's input, ready for the environment, and why."""
 
     inputs: dict[str, NDArray[Any]]
@@ -37,7 +36,7 @@ class Shield:
         self,
         certificate: Certificate,
         boxes: Mapping[str, spaces.Box],
-        kind: Guarding | None,
+        kind: FilterKind | None,
         intervention: Intervention,
     ) -> None:
         self._certificate, self._kind, self._intervention = certificate, kind, intervention
@@ -67,7 +66,7 @@ class Shield:
             )
         self._state = state
 
-    def decide(self, proposed: Array) -> Verdict:
+    def decide(self, proposed: Array) -> Cleared:
         # Until the next state is read, no other input may be judged on this one.
         state, self._state = self._state, None
         if state is None:
@@ -81,13 +80,13 @@ class Shield:
             inputs = {name: u for name, u in cast.items() if u is not None}
             if len(inputs) == len(cast):
                 reasons = dict(zip(self._network.agents, decision.reasons, strict=True))
-                return Verdict(inputs, decision.reason, reasons)
+                return Cleared(inputs, decision.reason, reasons)
         raise SafemeshError("the backup does not fit the dtype of the environment's actions")
 
-    def conclude(self, verdict: Verdict, value: Any) -> set[str | None]:
+    def conclude(self, cleared: Cleared, value: Any) -> set[str | None]:
         """Take the state that followed. Returns the agents that broke a limit."""
         self._state = self._measure(value)
-        applied = np.concatenate(list(verdict.inputs.values()), dtype=float)
+        applied = np.concatenate(list(cleared.inputs.values()), dtype=float)
         return {
             event.agent for event in self._audit.violations(self._state[None], applied[None], 0)
         }
@@ -103,11 +102,11 @@ class Shield:
     def _make_filter(self, state_precision: float) -> SafetyFilter:
         errors = {name: np.zeros(0) for name in self._network.agents}
         errors |= {name: cast.error for name, cast in self._casts.items()}
-        margin = rounding_margin(self._certificate, state_precision, errors)
-        if margin and self._kind == "implicit":
+        margin = self._certificate.geometry.rounding_margin(state_precision, errors)
+        if margin and self._kind and filter_named(self._kind).finds_sets:
             raise InputError(
-                "the implicit filter leaves no room for rounding: use float64 for the state and "
-                "the action space, or use the explicit filter"
+                f"the {self._kind} filter leaves no room for rounding: use float64 for the state "
+                "and the action space, or use the explicit filter"
             )
         return SafetyFilter(self._certificate, self._kind, self._intervention, margin=margin)
 

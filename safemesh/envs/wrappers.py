@@ -14,9 +14,9 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.envs.actions import as_numbers
 from safemesh.envs.core import require_certificate
 from safemesh.envs.parallel import Infos, require_actions_by_name
-from safemesh.envs.shield import Guarding, Shield
+from safemesh.envs.shield import Shield
 from safemesh.errors import InputError, SafemeshError
-from safemesh.options import Intervention
+from safemesh.options import FilterKind, Intervention
 
 StateReader = Callable[[Any, Any], ArrayLike]
 
@@ -42,7 +42,7 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
         certificate: Certificate,
         *,
         state: StateReader | None = None,
-        filter: Guarding | None = None,
+        filter: FilterKind | None = None,
         intervention: Intervention = "switch",
     ) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(
@@ -112,7 +112,7 @@ class ParallelSafetyWrapper(BaseParallelWrapper):  # type: ignore[misc]  # Petti
         *,
         agents: Sequence[str] | None = None,
         state: StateReader | None = None,
-        filter: Guarding | None = None,
+        filter: FilterKind | None = None,
         intervention: Intervention = "switch",
     ) -> None:
         super().__init__(env)

@@ -1,20 +1,16 @@
 """Checks a run against its limits and its assumptions. It shares no test with the filters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
+from safemesh.certificate.certificate import Certificate
 from safemesh.filters.inputs import input_set
 from safemesh.model import AgentModel, Array
+from safemesh.network.network import Network
 from safemesh.plant.explanation import Explainer
-from safemesh.plant.stacks import INSIDE_LEVEL, agent_levels, stack_agents
-
-if TYPE_CHECKING:
-    from safemesh.certificate.certificate import Certificate
-    from safemesh.network.network import Network
+from safemesh.plant.stacks import stack_agents
 
 _FULL_LOAD = 1 + 8 * np.finfo(float).eps
 """A state exactly on a limit can round to this share of it."""
@@ -38,9 +34,8 @@ class Audit:
 
     def __init__(self, network: Network, certificate: Certificate | None) -> None:
         self._network = network
-        self._shape = None if certificate is None else certificate.shape
-        self._stacks = stack_agents(network, certificate)
-        self._names = [model.name for stack in self._stacks for model in stack.models]
+        self._monitor = None if certificate is None else certificate.geometry.monitor()
+        self._stacks = stack_agents(network)
         self._explainers = [
             Explainer(stack, network.operating_state, network.operating_input)
             for stack in self._stacks
@@ -73,25 +68,13 @@ class Audit:
         return _by_step(events)
 
     @np.errstate(all="ignore")
-    def outside(self, states: Array, first_step: int) -> list[Event]:
-        """One event for each state in no set; in a product, for each agent outside its own."""
-        if self._shape is None or not len(states):
+    def outside(self, states: Array, first_step: int, applied: Array | None = None) -> list[Event]:
+        """One event for each state that has no guarantee. Give it every step, in order."""
+        if self._monitor is None or not len(states):
             return []
-        levels = agent_levels(self._stacks, self._deviations(states).clip(-1e100, 1e100))
-        names: list[str | None]
-        if self._shape == "product":
-            levels, names, where = levels[:, 0], [*self._names], "the agent's set"
-        else:
-            levels, names, where = levels.sum(axis=0).min(axis=0)[None], [None], "every set"
-        return [
-            Event(
-                first_step + step,
-                names[row],
-                "outside",
-                f"the state is outside {where}, at level {levels[row, step]:.6g}",
-            )
-            for step, row in np.argwhere(levels.T > INSIDE_LEVEL).tolist()
-        ]
+        u = None if applied is None else applied - self._network.operating_input
+        found = self._monitor(self._deviations(states).T.clip(-1e100, 1e100), u)
+        return [Event(first_step + row, agent, "outside", text) for row, agent, text in found]
 
     @np.errstate(all="ignore")
     def unexplained(self, states: Array, applied: Array, first_step: int) -> list[Event]:

@@ -1,24 +1,15 @@
 """Simulated plants. Each is a function of the state, the input, the seed and the step."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from safemesh.certificate.certificate import Certificate
 from safemesh.errors import InputError
+from safemesh.interfaces import Move
 from safemesh.model import AgentModel, Array
+from safemesh.network.network import Network
 from safemesh.options import SIMULATED_PLANTS
 from safemesh.plant.stacks import DIVERGED, Stack, next_states, stack_agents
-from safemesh.plant.worst import WorstMove
-
-if TYPE_CHECKING:
-    from safemesh.certificate.certificate import Certificate
-    from safemesh.network.network import Network
-
-_Move = Callable[[Array, Array, int], Array]
-"""From the state, the input and the step to the next state, in deviations."""
+from safemesh.plant.worst import TowardLimits
 
 
 class SimulatedPlant:
@@ -30,18 +21,19 @@ class SimulatedPlant:
         if kind not in SIMULATED_PLANTS:
             raise InputError(f"plant must be one of {', '.join(SIMULATED_PLANTS)}, not {kind!r}")
         self._network = network
-        self._move: _Move
+        self._move: Move
         if kind == "exact":
             from safemesh.plant.exact import ExactMove  # only now: it loads scipy
 
             self._move = ExactMove(network)
         elif kind == "worst":
-            is_product = certificate is not None and certificate.shape == "product"
-            self._move = WorstMove(stack_agents(network, certificate), is_product)
+            self._move = TowardLimits(stack_agents(network))
+            if certificate is not None:
+                self._move = certificate.geometry.enemy(self._move)
         elif kind == "random":
-            self._move = _RandomMove(stack_agents(network, None), seed)
+            self._move = _RandomMove(stack_agents(network), seed)
         else:
-            self._move = _NominalMove(stack_agents(network, None))
+            self._move = _NominalMove(stack_agents(network))
 
     @np.errstate(all="ignore")
     def move(self, state: Array, applied: Array, step: int) -> Array:

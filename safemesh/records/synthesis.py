@@ -1,7 +1,6 @@
-"""Gathers what the agents report during ADMM, and makes the certificate from it."""
+"""Gathers what the agents report during synthesis, and makes the certificate from it."""
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.ellipsoids.parts import SetPart
 from safemesh.errors import FleetError
 from safemesh.model import Plain
 from safemesh.network.network import Network
@@ -58,16 +57,17 @@ class SynthesisLog:
         sets = [[records[agent] for agent in agents] for records in self._sets]
         notes = (note for records in sets for record in records for note in record["notes"])
         synthesis = {
-            "method": "admm",
+            "method": options.kind.algorithm.lower(),
             "iterations": [max(record["iterations"] for record in records) for records in sets],
-            "solver": options.solver,
+            **({"solver": options.solver} if "solver" in options.kind.options else {}),
             "seed": options.seed,
             "reached": [all(record["reached"] for record in records) for records in sets],
             "notes": list(dict.fromkeys(notes)),
             "history": self._history.to_plain(options.sets),
         }
+        read = options.kind.method.read_part
         parts = tuple(
-            {agent: SetPart.from_plain(records[agent]["part"]) for agent in agents}
+            {agent: read(records[agent]["part"], self._network, agent) for agent in agents}
             for records in self._sets
         )
         return Certificate(self._network, options.shape, options.links, parts, synthesis)

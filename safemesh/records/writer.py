@@ -198,7 +198,7 @@ class RunWriter:
             "format": FORMAT,
             "steps": tally.steps,
             "violations": tally.violations,
-            "guaranteed": self._run.filter != "none" and tally.steps > 0 and not is_void,
+            "guaranteed": self._run.is_filtered and tally.steps > 0 and not is_void,
             "complete": is_complete,
             "cause": None if is_complete else cause or "the run was stopped",
             "reasons": dict(tally.reasons.most_common()),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from safemesh.certificate.describe import printable
+from safemesh.errors import printable
 from safemesh.model import Array
 from safemesh.records.run import Run
 

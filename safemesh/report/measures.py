@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from safemesh.model import Array
 from safemesh.options import REASONS
-from safemesh.plant.stacks import Stack, agent_levels, stack_agents
+from safemesh.plant.stacks import Stack, stack_agents
 from safemesh.records.run import Run
 
 PASSING = [REASONS.index(reason) for reason in ("accepted", "clipped", "unfiltered")]
@@ -72,10 +72,10 @@ _MEASURED: WeakKeyDictionary[Run, Measures] = WeakKeyDictionary()
 def measure(run: Run) -> Measures:
     """Computed once for each run, a block of steps at a time."""
     if run not in _MEASURED:
-        stacks = stack_agents(run.network, run.certificate)
+        stacks = stack_agents(run.network)
         shares, approaches = _limit_shares(run, stacks)
         counts = np.array([np.bincount(own, minlength=len(REASONS)) for own in run.reasons.T])
-        _MEASURED[run] = Measures(shares, approaches, _levels(run, stacks), counts)
+        _MEASURED[run] = Measures(shares, approaches, _levels(run), counts)
     return _MEASURED[run]
 
 
@@ -111,9 +111,7 @@ def _shares(H: Array, x_N: Array) -> Array:
     return np.where((H != 0) @ is_unknown, -np.inf, H @ np.nan_to_num(x_N))
 
 
-def _levels(run: Run, stacks: list[Stack]) -> Array | None:
+def _levels(run: Run) -> Array | None:
     if run.certificate is None:
         return None
-    combine = np.add if run.certificate.shape == "union" else np.maximum
-    blocks = (combine.reduce(agent_levels(stacks, x)).min(axis=0) for _, x in _deviations(run))
-    return np.concatenate(list(blocks))
+    return np.concatenate([run.certificate.geometry.levels(x.T) for _, x in _deviations(run)])

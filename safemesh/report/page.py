@@ -6,9 +6,10 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from safemesh.certificate.describe import ROOM_HEADER, kind_of, percent, room_row, sharing
-from safemesh.ellipsoids.room import rooms
+from safemesh.certificate.describe import EXTENT_HEADER, extent_note, extent_row, kind_of, percent
+from safemesh.certificate.extents import extents
 from safemesh.files import StrPath, write_text
+from safemesh.kinds import NO_FILTER, Filter, filter_named
 from safemesh.model import Plain
 from safemesh.options import REASONS
 from safemesh.reading.wording import counted
@@ -57,7 +58,7 @@ def _render(run: Run) -> str:
         lstrip_blocks=True,
     )
     templates.filters.update(percent=percent, counted=counted, thousands="{:,}".format)
-    templates.globals.update(kind_of=kind_of, fault_target=fault_target, sharing=sharing)
+    templates.globals.update(kind_of=kind_of, fault_target=fault_target, extent_note=extent_note)
     measures = measure(run)
     page = templates.get_template("report.html").render(
         network=run.network,
@@ -72,7 +73,10 @@ def _render(run: Run) -> str:
         agents=zip(run.network.agents, measures.overridden.tolist(), strict=True),
         approaches=measures.approaches,
         events=list(_first_events(run)),
-        room=[ROOM_HEADER, *map(room_row, rooms(run.certificate))] if run.certificate else None,
+        traits=_traits(run),
+        extents=[EXTENT_HEADER, *map(extent_row, extents(run.certificate))]
+        if run.certificate
+        else None,
         is_binned=len(run.steps) > drawing.MOST_UNBINNED,
         omits_signals=len(signals(run, "state")) > MOST_STATES
         or len(signals(run, "input")) > MOST_INPUTS,
@@ -81,10 +85,15 @@ def _render(run: Run) -> str:
     return page.encode(errors="backslashreplace").decode()  # an event may quote a lone surrogate
 
 
+def _traits(run: Run) -> Filter:
+    """A summary need not name its filter. One that it names must be known."""
+    return filter_named(run.summary["options"]["filter"] or NO_FILTER)
+
+
 def _settings(run: Run) -> Iterator[tuple[str, object]]:
     options = run.summary["options"]
     keys = ["filter", "learner", "plant", "seed"]
-    if options["filter"] == "explicit":
+    if _traits(run).votes:
         keys[1:1] = ["intervention", "consensus"]
     yield from ((key, options[key]) for key in keys if options.get(key) is not None)
     yield "timing", f"a period of {options['period_s']:g} s" if options["period_s"] else "lock-step"

@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.ellipsoids.room import shape_matrices
 from safemesh.model import Array
 from safemesh.options import require_choice
 from safemesh.reading.wording import unknown
@@ -29,8 +28,8 @@ _MOST_ZOOM_OUT = 2.5
 def plot_sets(ax: Axes, run: Run, x: tuple[str, str], y: tuple[str, str]) -> None:
     """Draw the safe sets projected on two states, each given as (agent, state), and the trajectory.
 
-    The projection of x'Px ≤ 1 is the ellipse whose matrix is the two states' block of P⁻¹. Every
-    safe state lies in it, but a point in it is safe only for some values of the other states.
+    Every safe state lies in the projection of an ellipsoid, but a point in it is safe only for some
+    values of the other states. Other kinds of set show their slice through the operating point.
     """
     pair = _signal(run, *x), _signal(run, *y)
     centre = np.array([signal.centre for signal in pair])
@@ -39,7 +38,7 @@ def plot_sets(ax: Axes, run: Run, x: tuple[str, str], y: tuple[str, str]) -> Non
     entries: dict[str, Artist] = {}
     outlines = np.empty((0, 0, 2))
     if run.certificate is not None:
-        outlines = centre + _outlines(run.certificate, *pair)
+        outlines = centre + run.certificate.geometry.outlines(pair[0].column, pair[1].column)
         ax.add_collection(PolyCollection(list(outlines), facecolor=_FILL, edgecolor=GREEN, lw=0))
         ax.add_collection(PolyCollection(list(outlines), facecolor="none", edgecolor=GREEN, lw=0.6))
         entries["safe sets"] = Patch(facecolor=_FILL, edgecolor=GREEN, lw=0.6)
@@ -63,19 +62,6 @@ def _signal(run: Run, agent: str, state: str) -> Signal:
     if state not in run.network.agents[agent].states:
         raise unknown("state", state, run.network.agents[agent].states)
     return next(signal for signal in signals(run, "state")[state] if signal.agent == agent)
-
-
-def _outlines(certificate: Certificate, x: Signal, y: Signal) -> Array:
-    """Of shape (sets, points, 2), about the operating point."""
-    i, j = (s.column - certificate.network.state_slices[s.agent].start for s in (x, y))
-    E_x, E_y = shape_matrices(certificate, x.agent), shape_matrices(certificate, y.agent)
-    reach = np.sqrt(np.column_stack([E_x[:, i, i], E_y[:, j, j]]))[:, None]
-    if x.agent != y.agent and certificate.shape == "product":
-        return np.asarray(reach * np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]))
-    correlation = E_x[:, i, j, None] / reach.prod(axis=2) if x.agent == y.agent else 0.0
-    angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
-    lagged = np.cos(angles - np.arccos(np.clip(correlation, -1, 1)))
-    return np.asarray(reach * np.stack(np.broadcast_arrays(np.cos(angles), lagged), axis=-1))
 
 
 def _view(signal: Signal, outline: Array, values: Array) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from safemesh.ellipsoids.room import bounds
+from safemesh.certificate.extents import bounds
 from safemesh.errors import InputError
 from safemesh.model import Array
 from safemesh.reading.wording import shown, unknown

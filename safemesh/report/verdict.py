@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from safemesh.kinds import NO_FILTER
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
 from safemesh.records.run import Run
@@ -51,7 +52,7 @@ def judge(run: Run) -> Verdict:
 
 def _findings(run: Run) -> Iterator[str]:
     summary = run.summary
-    if summary["options"]["filter"] == "none":
+    if summary["options"]["filter"] == NO_FILTER:
         yield "The run had no filter: the learners' inputs went straight to the plant."
     for kind in VOIDING_EVENTS:
         count = summary["violations"] if kind == "violation" else summary["events"].get(kind)

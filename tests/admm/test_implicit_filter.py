@@ -109,7 +109,7 @@ def one_step(certificate, state, proposed):
     for name, model in network.agents.items():
         agent = implicit_agent.ImplicitAgent(model, certificate.share(name))
         x_N = online.neighbourhood(network, name, state)
-        programs[name] = agent.choose(agent.first, x_N, proposed[network.input_slices[name]])
+        programs[name] = agent.step(agent.first, x_N, proposed[network.input_slices[name]])
     choices = [choice for choice, _ in run_together(programs).values()]
     return np.concatenate([c.applied for c in choices]), {c.reason for c in choices}
 

@@ -21,7 +21,7 @@ from safemesh import (
     load_certificate,
 )
 from safemesh.certificate.describe import describe
-from safemesh.ellipsoids.room import rooms
+from safemesh.certificate.extents import extents
 from safemesh.ellipsoids.volume import relative_volume
 from support import examples
 from support.handmade import part
@@ -235,9 +235,9 @@ def test_size_and_volume_match_their_closed_forms():
 def test_room_is_the_farthest_reach_of_any_set_beside_the_nearer_limit():
     network = resting(operating_state=[1000, 0], state_bounds=[[999, 1004], [None, None]])
     certificate = union(network, [16, 1], [4, 25])
-    x, y = rooms(certificate)
-    assert (x.reach, x.low, x.high, x.share) == (0.5, 999, 1004, 0.5)
-    assert (y.reach, y.share) == (1, None)
+    x, y = extents(certificate)
+    assert (x.down, x.up, x.low, x.high, x.fraction) == (0.5, 0.5, 999, 1004, 0.5)
+    assert (y.up, y.fraction) == (1, None)
     assert re.search(r"a0 +x +999.5 to 1000.5 +999 to 1004 +50%", describe(certificate))
     assert re.search(r"a0 +y +-1 to 1 +none", describe(certificate))
 

@@ -10,9 +10,9 @@ from pettingzoo.test import parallel_api_test
 
 import safemesh
 from safemesh import InputError, SafemeshError
+from safemesh.ellipsoids.rounding import rounding_margin
 from safemesh.envs import NetworkEnv, ParallelSafetyWrapper, SafetyWrapper
 from safemesh.envs.ranges import state_indices
-from safemesh.envs.rounding import rounding_margin
 from support import examples, training
 
 LIMITS = np.tile([1, 3], 3)

@@ -10,8 +10,8 @@ import pytest
 import safemesh
 from safemesh import InputError, SafetyFilter
 from safemesh.ellipsoids.filters import blocks, layout
-from safemesh.filters import safety_filter
-from safemesh.filters.suitability import require_suitable
+from safemesh.ellipsoids.filters import network as whole_network
+from safemesh.kinds import suitable_filter
 from safemesh.network.generators import mass_spring
 from support import online, plants
 
@@ -54,7 +54,7 @@ def assert_same_as_the_fleet(certificate, intervention, count):
 @pytest.mark.parametrize(("kind", "intervention"), VARIANTS)
 @pytest.mark.parametrize("name", ["chain3", "mixed"])
 def test_single_calls_batches_and_the_fleet_decide_alike(name, kind, intervention, monkeypatch):
-    monkeypatch.setattr(safety_filter, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(whole_network, "_ENTRIES_AT_ONCE", 1)
     reasons = assert_same_as_the_fleet(online.certificate(name, kind), intervention, 70)
     assert {"accepted", "clipped", "invalid", "outside"} < reasons
 
@@ -81,7 +81,7 @@ class TestEdges:
             "abcd",
             ["0"] * 4,
             [0] * 3,
-            np.zeros((4, 1)),
+            np.zeros((2, 2)),
             0.0,
             np.zeros(4, complex),
             object(),
@@ -102,6 +102,15 @@ class TestEdges:
             decision.applied, online.backup(certificate, decision.set, state)
         )
         assert guard.filter_batch([state] * 2, proposed).reason.tolist() == ["invalid"] * 2
+
+    def test_columns_decide_as_flat_vectors_do(self, kind):
+        certificate = online.certificate("mixed", kind)
+        guard, (states, proposed) = SafetyFilter(certificate), rough_cases(certificate, 8)
+        flat = guard.filter_batch(states, proposed)
+        columns = guard.filter_batch(states[..., None], proposed[..., None])
+        assert columns.reasons.tolist() == flat.reasons.tolist()
+        for x, u, reasons in zip(states, proposed, flat.reasons, strict=True):
+            assert list(guard.filter(x[:, None], u[:, None]).reasons) == list(reasons)
 
     @pytest.mark.parametrize("size", [1e6, 1e30, 1e200, -1.7e308])
     def test_a_huge_proposal_never_gets_through(self, kind, size):
@@ -208,7 +217,7 @@ class TestEdges:
         ("product", {"filter": "explicit"}, "--shape union"),
         ("product", {"filter": "implicit"}, "--shape union"),
         ("product", {"intervention": "blend"}, "for the explicit filter"),
-        ("reliable", {"filter": "none"}, "explicit, implicit, local"),
+        ("reliable", {"filter": "none"}, "one of explicit, implicit"),
         ("reliable", {"intervention": "mix"}, "switch, blend"),
         ("reliable", {"margin": -0.1}, "margin"),
         ("reliable", {"margin": np.nan}, "margin"),
@@ -228,9 +237,9 @@ def test_only_a_certificate_will_do():
 def test_real_time_needs_a_lossy_certificate():
     for links, kind in (("reliable", "explicit"), ("lossy", "implicit")):
         with pytest.raises(InputError, match="--links lossy"):
-            require_suitable("union", links, kind, real_time=True)
-    require_suitable("union", "lossy", "explicit", "blend", real_time=True)
-    require_suitable("union", "reliable", "none", real_time=True)
+            suitable_filter("union", links, kind, real_time=True)
+    suitable_filter("union", "lossy", "explicit", "blend", real_time=True)
+    suitable_filter("union", "reliable", "none", real_time=True)
 
 
 def test_the_implicit_filter_stands_behind_the_same_calls():

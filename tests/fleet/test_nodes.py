@@ -16,7 +16,7 @@ from safemesh.launch.jobs.bundle import Bundle, make_bundles
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.local.children import Children
 from safemesh.launch.node.process import main
-from safemesh.launch.node.roles import agent_brief, whole_problem
+from safemesh.launch.node.roles import agent_config, whole_problem
 from safemesh.launch.node.state import State, fleet_id, read_kept
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.report import Report
@@ -165,7 +165,7 @@ def test_incarnations_rise_when_the_clock_is_set_back_or_the_folder_is_lost(tmp_
 def test_bundles_of_format_1_still_open():
     agent, plant = (Bundle.load(SAMPLES / "bundle" / name) for name in ("m1", "plant"))
     _, certificate = whole_problem(plant)
-    assert agent_brief(agent).share.digest() == certificate.share("m1").digest()
+    assert agent_config(agent).share.digest() == certificate.share("m1").digest()
     assert fleet_id(agent) == fleet_id(plant) and agent.faults[0].link == ("m1", "m2")
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safemesh.agent.brief import Brief
+from safemesh.agent.config import AgentConfig
 from safemesh.agent.machine import AgentMachine
 from safemesh.launch.plant.machine import PlantMachine
 from safemesh.launch.plant.user_plant import Equipment
@@ -52,8 +52,10 @@ class Learner:
 
 def started_agent(learner, run=REAL_TIME):
     network = product().network
-    brief = Brief(network.agents["m1"], network.places["m1"], None, run, product().share("m1"))
-    machine = AgentMachine(brief, 7, learner)
+    config = AgentConfig(
+        network.agents["m1"], network.places["m1"], None, run, product().share("m1")
+    )
+    machine = AgentMachine(config, 7, learner)
     machine.start(0.0)
     return machine
 

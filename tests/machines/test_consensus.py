@@ -1,7 +1,8 @@
-"""Both engines, as dialogues between mailboxes, on any connected graph and over bad links."""
+"""Both engines, as programs between mailboxes, on any connected graph and over bad links."""
 
 import random
 from collections import Counter
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -9,9 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from safemesh.collective import Agree, Exchange
+from safemesh.ellipsoids.filters.averaging import bound_sums
 from safemesh.errors import FleetError
-from safemesh.protocol.consensus import ExactEngine, IterativeEngine
-from safemesh.protocol.conversation import Conversation, Pacing, Talk
+from safemesh.model import Place
+from safemesh.protocol.consensus import agree_over_tree
+from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.mailbox import WINDOW, Mailbox
 from safemesh.protocol.messages import Alive, Data, Need
 
@@ -26,20 +30,33 @@ def random_graph(size, seed):
     return nx.relabel_nodes(graph, str)
 
 
+def places(graph):
+    tree, size, diameter = nx.bfs_tree(graph, "0"), len(graph), nx.diameter(graph)
+    return {
+        a: Place(int(a), size, diameter, next(tree.predecessors(a), None), tuple(tree[a]))
+        for a in graph
+    }
+
+
 def exact_engines(graph):
-    tree = nx.bfs_tree(graph, "0")
-    return {a: ExactEngine(next(tree.predecessors(a), None), tuple(tree[a])) for a in graph}
+    def total(terms, place):
+        return (yield from agree_over_tree(Agree(terms, np.zeros(0)), place))[0]
+
+    return {a: partial(total, place=place) for a, place in places(graph).items()}
 
 
 def iterative_engines(graph):
-    return {a: IterativeEngine(tuple(graph[a]), len(graph), nx.diameter(graph)) for a in graph}
+    return {
+        a: partial(bound_sums, ranking=RANKING, neighbours=tuple(graph[a]), place=place)
+        for a, place in places(graph).items()
+    }
 
 
-def converse(dialogues, loss=0.0, seed=0, silent=(), ticks=100_000):
+def converse(programs, loss=0.0, seed=0, silent=(), ticks=100_000):
     """Deliver in random order. Returns the results of those who finished, and the message count."""
     chance, flying, sent = random.Random(seed), [], 0
-    mailboxes = {name: Mailbox(Counter()) for name in dialogues}
-    talks = {name: Conversation(dialogues[name], mailboxes[name], PACING) for name in dialogues}
+    mailboxes = {name: Mailbox(Counter()) for name in programs}
+    talks = {name: Conversation(programs[name], None, mailboxes[name], PACING) for name in programs}
     for mailbox in mailboxes.values():
         mailbox.open(0)
 
@@ -63,7 +80,7 @@ def converse(dialogues, loss=0.0, seed=0, silent=(), ticks=100_000):
 
 
 def totals(engines, terms, **link):
-    return converse({a: engine.total(terms[a], RANKING) for a, engine in engines.items()}, **link)
+    return converse({a: engine(terms[a]) for a, engine in engines.items()}, **link)
 
 
 def random_terms(graph, seed):
@@ -122,7 +139,7 @@ def test_a_silent_agent_is_never_left_out_of_a_sum(engines, silent):
 
 
 def listen(size=1):
-    heard = yield Talk({}, {"peer": size})
+    heard = yield Exchange({}, {"peer": size})
     return heard["peer"].tolist()
 
 
@@ -130,7 +147,7 @@ def test_only_the_awaited_vector_enters_a_dialogue():
     counters = Counter()
     mailbox = Mailbox(counters)
     mailbox.open(7)
-    talk = Conversation(listen(), mailbox, PACING)
+    talk = Conversation(listen(), None, mailbox, PACING)
     for data in (
         Data(6, 0, np.array([1.0])),
         Data(8, 0, np.array([2.0])),
@@ -161,7 +178,7 @@ def test_a_peer_that_is_not_ready_answers_probes_only():
 )
 def test_no_wait_is_endless(answers, ends_at_s, cause):
     mailbox = Mailbox(Counter())
-    talk = Conversation(listen(), mailbox, Pacing(1.0, 1.0, patience_s=10.0))
+    talk = Conversation(listen(), None, mailbox, Pacing(1.0, 1.0, patience_s=10.0))
     for now_s in range(ends_at_s):
         if answers:
             mailbox.receive("peer", Alive(), now_s)

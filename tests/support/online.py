@@ -9,7 +9,7 @@ import numpy as np
 import safemesh
 from safemesh.ellipsoids.filters.explicit import ExplicitFilter
 from safemesh.ellipsoids.filters.local import LocalFilter
-from safemesh.ellipsoids.parts import SetPart, Share, Witness
+from safemesh.ellipsoids.parts import EllipsoidShare, SetPart, Witness
 from safemesh.learning import Observation
 from safemesh.model import AgentModel, Limits
 from safemesh.plant.simulated import SimulatedPlant
@@ -125,7 +125,7 @@ def random_agent(rng, n=3, m=1, p=2, q=1, sets=2, vertices=0, along_line=False, 
     )
     gain = {"own": 0.1 * rng.normal(size=(m, n))}
     parts = tuple(SetPart(ellipsoid(n), gain, Witness(np.zeros(q))) for _ in range(sets))
-    return model, Share("union", "reliable", parts, ({"other": ellipsoid(2)},) * sets)
+    return model, EllipsoidShare("union", "reliable", parts, ({"other": ellipsoid(2)},) * sets)
 
 
 def origin(model):

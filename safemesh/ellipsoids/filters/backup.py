@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.inputs import project_input
 from safemesh.model import AgentModel, Array
 
 HUGE = 1e100
 
 
-def own_state_backup(model: AgentModel, share: Share, own_state: Array) -> Array:
+def own_state_backup(model: AgentModel, share: EllipsoidShare, own_state: Array) -> Array:
     """u = F x, projected onto the input limits. It is safe under a lossy certificate only."""
     F = share.parts[0].gain(model)[:, model.blocks[model.name]]
     return project_input(model, model.operating_input + F @ tame(own_state - model.operating_state))

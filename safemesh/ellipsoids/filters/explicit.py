@@ -24,7 +24,7 @@ from safemesh.ellipsoids.filters.verdict import (
     ExplicitRule,
     Options,
 )
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.choice import OUTSIDE, RANKED_REASONS, Choice, Flags
 from safemesh.model import AgentModel, Array
 from safemesh.options import Intervention
@@ -110,7 +110,9 @@ class ExplicitFilter:
     `ranking` marks the terms that only rank sets. The sums of the others must be upper bounds.
     """
 
-    def __init__(self, model: AgentModel, share: Share, intervention: Intervention) -> None:
+    def __init__(
+        self, model: AgentModel, share: EllipsoidShare, intervention: Intervention
+    ) -> None:
         self._group = Group([Member(model, share)])
         self._rule = ExplicitRule(len(share.parts), share.links, intervention)
         self._forecast = Forecast(self._group)

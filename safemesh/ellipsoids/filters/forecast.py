@@ -8,7 +8,7 @@ import numpy as np
 from safemesh.ellipsoids.filters.backup import HUGE
 from safemesh.ellipsoids.filters.group import Group, Member
 from safemesh.ellipsoids.filters.plan import Plan, filled
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.choice import ACCEPTED, INVALID, Codes, Flags
 from safemesh.filters.nearest import draw_in
 from safemesh.model import AgentModel, Array
@@ -116,7 +116,7 @@ class Forecast:
 class Levels:
     """One agent's levels in each set."""
 
-    def __init__(self, model: AgentModel, share: Share) -> None:
+    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self._forecast = Forecast(Group([Member(model, share)]))
         self._plan = Plan()
         squares = self._forecast.squares(self._plan)

@@ -14,7 +14,7 @@ import numpy as np
 
 from safemesh.ellipsoids.filters.blocks import block_product
 from safemesh.ellipsoids.filters.prediction import predict
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.inputs import input_set
 from safemesh.model import AgentModel, Array
 
@@ -39,11 +39,11 @@ class Sizes(NamedTuple):
 class Member:
     """One agent, ready to join a group. W holds a factor W'W = P for each set."""
 
-    def __init__(self, model: AgentModel, share: Share) -> None:
+    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self.model = model
         self.W = np.linalg.cholesky(np.array([part.P for part in share.parts])).mT
         self.K = np.array([part.gain(model) for part in share.parts])
-        self.largest_backup = _largest_backup(model, share)
+        self.largest_backup = share.largest_backup(model)
         self.prediction = prediction = predict(model, self.W[0])
         unsigned = int(prediction.unsigned.sum())
         self.sizes = Sizes(
@@ -54,20 +54,6 @@ class Member:
             corners=prediction.corners,
             leftovers=len(prediction.Q) - prediction.corners,
         )
-
-
-def _largest_backup(model: AgentModel, share: Share) -> Array:
-    """For each input, a bound on |K x| over all the sets: the most of Σ_j √(K_j E_j K_j')."""
-    largest = np.zeros(len(model.inputs))
-    for part, neighbour_P in zip(share.parts, share.neighbour_P, strict=True):
-        P = {model.name: part.P, **neighbour_P}
-        reaches = (
-            np.linalg.norm(np.linalg.solve(np.linalg.cholesky(P[name]), K.T), axis=0)
-            for name, K in part.K.items()
-            if K.size
-        )
-        largest = np.maximum(largest, sum(reaches))
-    return largest
 
 
 class Group:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safemesh.ellipsoids.filters.group import Group, Member, Sizes
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.choice import Codes, Indices
+from safemesh.filters.indexing import flat_indices
 from safemesh.model import Array
 
 if TYPE_CHECKING:
@@ -29,7 +30,13 @@ class Layout:
         network = certificate.network
         n, m = len(network.operating_state), len(network.operating_input)
         self.origin, self.inputs = network.operating_state[:, None], m
-        members = [Member(model, certificate.share(name)) for name, model in network.agents.items()]
+        members = [
+            Member(
+                model,
+                EllipsoidShare.of(model, certificate.shape, certificate.links, certificate.sets),
+            )
+            for model in network.agents.values()
+        ]
         sorted_agents = _sort_into_groups(members, len(certificate.sets))
         self.groups = [Group([members[agent] for agent in agents]) for agents in sorted_agents]
         self.given: list[Indices] = []
@@ -56,11 +63,6 @@ class Layout:
             applied = np.concatenate([u.reshape(-1, batch) for u, _ in choices])
             reasons = np.concatenate([codes for _, codes in choices]).take(self._agent_order, 0)
         return applied.reshape(-1, batch).take(self._input_order, 0), reasons
-
-
-def flat_indices(slices: Sequence[slice]) -> Indices:
-    """The indices that the slices cover, end to end."""
-    return np.concatenate([np.arange(part.start, part.stop) for part in slices])
 
 
 def _sort_into_groups(members: list[Member], sets: int) -> list[list[int]]:

@@ -11,8 +11,8 @@ from safemesh.ellipsoids.filters.backup import HUGE, own_state_backup, tame
 from safemesh.ellipsoids.filters.forecast import Forecast
 from safemesh.ellipsoids.filters.group import Group, Member
 from safemesh.ellipsoids.filters.plan import Plan
-from safemesh.ellipsoids.filters.prediction import MAX_CORNERS, box_corners, common_line
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.filters.prediction import common_line
+from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.choice import (
     ACCEPT_LEVEL,
     BACKUP,
@@ -25,6 +25,7 @@ from safemesh.filters.choice import (
     Choice,
     Codes,
 )
+from safemesh.filters.indexing import MAX_CORNERS, box_corners
 from safemesh.filters.nearest import nearest_in_balls
 from safemesh.model import AgentModel, Array
 
@@ -121,7 +122,7 @@ class LocalRule:
 class LocalFilter:
     """One agent's local filter. States and inputs are in absolute units."""
 
-    def __init__(self, model: AgentModel, share: Share) -> None:
+    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self._model, self._share = model, share
         member = Member(model, share)
         self._W = member.W[0]

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from safemesh.filters.choice import Flags
+from safemesh.filters.indexing import MAX_CORNERS, box_corners
 from safemesh.model import AgentModel, Array
 
-MAX_CORNERS = 2**8
 _CORNERS_BESIDE_LEFTOVERS = 2**6
 _PARALLEL = 1e-12
 
@@ -44,11 +44,6 @@ class _Term:
     unsigned: bool
     Q: Array
     B: Array
-
-
-def box_corners(count: int) -> Array:
-    """The 2^count corners of [-1, 1]^count, one a row."""
-    return 2.0 * ((np.arange(2**count)[:, None] >> np.arange(count)) & 1) - 1
 
 
 def common_line(M: Array, W: Array) -> Array | None:

@@ -13,9 +13,11 @@ from safemesh.ellipsoids.admm.candidate import Verified
 from safemesh.ellipsoids.filters.backup import HUGE
 from safemesh.ellipsoids.filters.forecast import Levels
 from safemesh.ellipsoids.implicit.admm import ImplicitSearch, WarmStart, start_from
-from safemesh.ellipsoids.parts import Share
+from safemesh.ellipsoids.parts import EllipsoidShare
+from safemesh.errors import FleetError
 from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice, reason_for
 from safemesh.filters.inputs import project_input
+from safemesh.interfaces import AgentFilter, Sample
 from safemesh.model import AgentModel, Array
 
 _MOST_ROUNDS = 40
@@ -29,7 +31,7 @@ _CAP = 1e4
 class _Sets:
     """The agent's parts of verified sets."""
 
-    def __init__(self, model: AgentModel, share: Share) -> None:
+    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self.parts = share.parts
         self.levels = Levels(model, share)
 
@@ -55,17 +57,32 @@ class _Passed:
     distance: float
 
 
-class ImplicitAgent:
+class ImplicitAgent(AgentFilter):
     """Decides as `ImplicitFilter` does, with ADMM in place of its one solve."""
 
-    def __init__(self, model: AgentModel, share: Share) -> None:
+    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self._model, self._share = model, share
         self._origin = np.concatenate([model.operating_states[name] for name in model.blocks])
         self.first = Held(_Sets(model, share))
+        self._held_at_step = {0: self.first}
 
-    def choose(
-        self, held: Held, x_N: Array, proposal: Array | None
-    ) -> Program[tuple[Choice, Held]]:
+    def choose(self, sample: Sample) -> Program[Choice]:
+        held = self._held_at_step.get(sample.step)
+        if held is None:
+            who = "the plant" if sample.step < min(self._held_at_step) else "it"
+            raise FleetError(
+                f"{who} restarted and lost the implicit filter's present set; to ride out "
+                "restarts, use the explicit or the local filter"
+            )
+        x_N = np.concatenate(
+            [sample.state, *(sample.neighbours[j] for j in self._model.neighbours)]
+        )
+        choice, next_held = yield from self.step(held, x_N, sample.proposal)
+        # The switch counts only once the plant has moved on: it may issue this step again.
+        self._held_at_step = {sample.step: held, sample.step + 1: next_held}
+        return choice
+
+    def step(self, held: Held, x_N: Array, proposal: Array | None) -> Program[tuple[Choice, Held]]:
         """The choice, and what to hold once the plant has applied it."""
         model, deviation = self._model, x_N - self._origin
         levels, _ = yield from agree(held.sets.now_and_next(deviation, None)[0])

@@ -7,9 +7,11 @@ import numpy as np
 from safemesh.certificate.certificate import Certificate
 from safemesh.ellipsoids.filters.forecast import Levels
 from safemesh.ellipsoids.implicit.problem import ImplicitProblem
-from safemesh.ellipsoids.parts import SetPart, Share
-from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, Choice, reason_for
-from safemesh.filters.inputs import project_input
+from safemesh.ellipsoids.parts import EllipsoidShare, SetPart
+from safemesh.errors import InputError
+from safemesh.filters.choice import ACCEPT_LEVEL, OUTSIDE_LEVEL, RANKED_REASONS, Choice, reason_for
+from safemesh.filters.inputs import project_input, usable_input
+from safemesh.interfaces import Decided, NetworkFilter
 from safemesh.model import AgentModel, Array
 
 Vectors = Mapping[str, Array]
@@ -22,12 +24,10 @@ class _Sets:
         self, models: Mapping[str, AgentModel], sets: Sequence[Mapping[str, SetPart]]
     ) -> None:
         self._models, self.sets = models, sets
-        self._levels = {name: Levels(model, self._share(model)) for name, model in models.items()}
-
-    def _share(self, model: AgentModel) -> Share:
-        neighbour_P = ({name: parts[name].P for name in model.neighbours} for parts in self.sets)
-        own = tuple(parts[model.name] for parts in self.sets)
-        return Share("union", "reliable", own, tuple(neighbour_P))
+        self._levels = {
+            name: Levels(model, EllipsoidShare.of(model, "union", "reliable", sets))
+            for name, model in models.items()
+        }
 
     def _now_and_next(self, deviations: Vectors, inputs: Vectors) -> Array:
         terms = [
@@ -58,7 +58,7 @@ class _Sets:
         }
 
 
-class ImplicitFilter:
+class ImplicitFilter(NetworkFilter):
     """Apply the inputs nearest the learners' that keep the next state in some invariant set.
 
     It knows the certificate's sets, and the last one that it found itself. A new set is used only
@@ -68,7 +68,8 @@ class ImplicitFilter:
     """
 
     def __init__(self, certificate: Certificate) -> None:
-        self._certificate, network = certificate, certificate.network
+        super().__init__(certificate)
+        network = certificate.network
         self._models, self._origin = network.agents, network.operating_state
         places = np.arange(len(self._origin))
         self._places = {
@@ -81,7 +82,7 @@ class ImplicitFilter:
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy lays out its own arrays, and keeps the last set found."""
-        return type(self), (self._certificate,), self._known.sets[len(self._certified) :]
+        return type(self), (self.certificate,), self._known.sets[len(self._certified) :]
 
     def __setstate__(self, found: Sequence[Mapping[str, SetPart]]) -> None:
         self._known = _Sets(self._models, [*self._certified, *found])
@@ -89,6 +90,24 @@ class ImplicitFilter:
     def reset(self) -> None:
         """Forget the last set found."""
         self._known = _Sets(self._models, self._certified)
+
+    def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
+        raise InputError(
+            "the implicit filter remembers one plant's set from step to step, so it takes no "
+            "batch; use one SafetyFilter for each plant, or the explicit filter"
+        )
+
+    def decide(self, state: Array, proposed: Array, previous: Array | None) -> Decided:
+        places = self.certificate.network.input_slices
+        proposals = [
+            usable_input(one, proposed[places[name]]) for name, one in self._models.items()
+        ]
+        choices = self.choose(state, proposals)
+        return Decided(
+            np.concatenate([choice.applied for choice in choices])[None],
+            np.array([[RANKED_REASONS.index(choice.reason) for choice in choices]], np.int8),
+            np.array([-1 if choices[0].set is None else choices[0].set]),
+        )
 
     def choose(self, state: Array, proposals: Sequence[Array | None]) -> list[Choice]:
         """One choice for each agent. Each proposal has passed `usable_input`, or is None."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safemesh.certificate.certificate import Certificate
 from safemesh.ellipsoids.synthesis.diagnosis import explain
 from safemesh.ellipsoids.synthesis.joint import Joint, Parts, rescale_all, union_decay
 from safemesh.ellipsoids.synthesis.lmis import Gain
@@ -13,53 +12,16 @@ from safemesh.ellipsoids.synthesis.regions import STRETCH, is_reached, reach_ter
 from safemesh.ellipsoids.synthesis.scaling import cap_notes, first_scales, invert_frame
 from safemesh.ellipsoids.synthesis.search import Largest, largest_set
 from safemesh.ellipsoids.verifier.checks import check_set
-from safemesh.errors import InputError, SynthesisError
-from safemesh.model import Array
+from safemesh.errors import SynthesisError
+from safemesh.model import Array, Plain
 from safemesh.network.network import Network
-from safemesh.options import Links, Shape, Solver, SynthesisOptions
+from safemesh.options import Solver, SynthesisOptions
 
 
-def synthesize(
-    network: Network,
-    sets: int = 10,
-    shape: Shape = "union",
-    links: Links = "reliable",
-    seed: int = 0,
-    solver: Solver = "clarabel",
-    progress: Callable[[int], object] | None = None,
-) -> Certificate:
-    """Compute robust invariant sets and their backup gains, in this process.
-
-    Set 0 has the largest volume. The others are stretched toward random points within the limits.
-
-    Parameters
-    ----------
-    sets
-        How many sets a union has. A product is always one set.
-    shape
-        "union": sets Σ x_i'P_i x_i ≤ 1. "product": x_i'P_i x_i ≤ 1 for each agent, for lossy links.
-    links
-        "lossy" gives all sets one backup, on each agent's own state.
-    seed
-        Chooses the points.
-    progress
-        Called with the number of sets done, after each one.
-
-    Returns
-    -------
-    Certificate
-        Already verified.
-
-    Raises
-    ------
-    SynthesisError
-        If no set is found. It names the likely cause, and the agents at fault.
-    """
-    if not isinstance(network, Network):
-        raise InputError(
-            f"synthesize needs a Network, as load_network returns, not {type(network).__name__}"
-        )
-    options = SynthesisOptions(sets, shape, links, solver, seed)
+def find_sets(
+    network: Network, options: SynthesisOptions, progress: Callable[[int], object]
+) -> tuple[list[Parts], Plain]:
+    """Set 0 has the largest volume. The others are stretched toward random points."""
     try:
         first = largest_set(network.agents, options)
     except SynthesisError as error:
@@ -67,8 +29,7 @@ def synthesize(
     found = []
     for member in _spread(network, first, options):
         found.append(member)
-        if progress is not None:
-            progress(len(found))
+        progress(len(found))
     scales = first_scales(network.agents)
     notes = [
         note
@@ -84,8 +45,7 @@ def synthesize(
         "reached": [member.reached for member in found],
         "notes": list(dict.fromkeys(notes)),
     }
-    parts = tuple(member.parts for member in found)
-    return Certificate(network, options.shape, options.links, parts, synthesis)
+    return [member.parts for member in found], synthesis
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
-from safemesh.ellipsoids.parts import Share
+from safemesh.certificate.share import Share
+from safemesh.interfaces import Subsystem
 from safemesh.model import AgentModel, Place
 from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions
 
 
 @dataclass(frozen=True, eq=False)
-class Brief:
+class AgentConfig:
     """An agent's own model and its job.
 
-    With `synthesis` and no `share`, it first finds its share by ADMM. With `run`, it then filters.
+    With `synthesis` and no `share`, it first finds its share. With `run`, it then filters.
     """
 
     model: AgentModel
@@ -20,3 +21,9 @@ class Brief:
     run: RunOptions | None = None
     share: Share | None = None
     patience_s: float = PATIENCE_S
+    dt: float | None = None
+    continuous: AgentModel | None = None
+
+    @property
+    def subsystem(self) -> Subsystem:
+        return Subsystem(self.model, self.place, self.dt, self.continuous)

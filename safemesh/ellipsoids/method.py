@@ -1,0 +1,123 @@
+"""The paper's method, as the table of kinds sees it.
+
+Most imports wait until they are needed, so that a filtering agent loads no solver and no reader.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from safemesh.certificate.failure import Failure
+from safemesh.collective import Program
+from safemesh.ellipsoids import parts
+from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.fleet import ExplicitAgent, LocalAgent
+from safemesh.ellipsoids.filters.network import ExplicitNetwork, LocalNetwork
+from safemesh.ellipsoids.parts import EllipsoidShare, SetPart
+from safemesh.ellipsoids.synthesis.found import FoundSet
+from safemesh.ellipsoids.verifier.checks import check_certificate
+from safemesh.errors import SynthesisError
+from safemesh.interfaces import (
+    AgentFilter,
+    Fallback,
+    Geometry,
+    Method,
+    NetworkFilter,
+    Sets,
+    Subsystem,
+)
+from safemesh.model import AgentModel, Plain
+from safemesh.options import Intervention, Links, RunOptions, Shape, SynthesisOptions
+
+if TYPE_CHECKING:
+    from safemesh.certificate.certificate import Certificate
+    from safemesh.network.network import Network
+
+
+@dataclass(frozen=True)
+class Ellipsoids(Method):
+    shape: Shape
+
+    def read_part(self, data: object, network: Network, agent: str) -> SetPart:
+        from safemesh.ellipsoids.document import read_part
+
+        return read_part(data, network, agent)
+
+    def frozen(self, part: SetPart) -> SetPart:
+        return parts.frozen(part)
+
+    def verify(self, network: Network, links: Links, sets: Sets) -> list[Failure]:
+        return check_certificate(network.agents, self.shape, links, sets)
+
+    def share(self, certificate: Certificate, agent: str) -> EllipsoidShare:
+        model = certificate.network.agents[agent]
+        return EllipsoidShare.of(model, self.shape, certificate.links, certificate.sets)
+
+    def read_share(self, plain: Plain) -> EllipsoidShare:
+        return EllipsoidShare.from_plain(plain)
+
+    def geometry(self, certificate: Certificate) -> Geometry:
+        from safemesh.ellipsoids.geometry import Product, Union
+
+        return Product(certificate) if self.shape == "product" else Union(certificate)
+
+    def synthesize(
+        self, network: Network, options: SynthesisOptions, progress: Callable[[int], object]
+    ) -> tuple[Sets, Plain]:
+        from safemesh.ellipsoids.synthesis.central import find_sets
+
+        return find_sets(network, options, progress)
+
+    def load_solver(self, options: SynthesisOptions) -> None:
+        import_module("safemesh.ellipsoids.admm.program")
+
+    def find_set(
+        self, subsystem: Subsystem, options: SynthesisOptions, earlier: Sequence[Plain]
+    ) -> Program[Plain]:
+        from safemesh.ellipsoids.admm.program import find_set
+
+        before = list(map(FoundSet.from_plain, earlier))
+        return (yield from find_set(subsystem.model, subsystem.place, options, before)).to_plain()
+
+    def share_found(self, options: SynthesisOptions, found: Sequence[Plain]) -> EllipsoidShare:
+        sets = list(map(FoundSet.from_plain, found))
+        own, others = tuple(one.part for one in sets), tuple(one.neighbour_P for one in sets)
+        return EllipsoidShare(self.shape, options.links, own, others)
+
+    def diagnose(
+        self, network: Network, options: SynthesisOptions, error: SynthesisError
+    ) -> SynthesisError:
+        from safemesh.ellipsoids.synthesis.diagnosis import diagnose
+
+        return diagnose(network, options, error)
+
+    def network_filter(
+        self, certificate: Certificate, filter: str, intervention: Intervention, margin: float
+    ) -> NetworkFilter:
+        if filter == "implicit":
+            from safemesh.ellipsoids.implicit.filter import ImplicitFilter
+
+            return ImplicitFilter(certificate)
+        if filter == "local":
+            return LocalNetwork(certificate, margin)
+        return ExplicitNetwork(certificate, intervention, margin)
+
+    def agent_filter(
+        self, subsystem: Subsystem, share: EllipsoidShare, run: RunOptions
+    ) -> AgentFilter:
+        if run.filter == "implicit":
+            from safemesh.ellipsoids.implicit.agent import ImplicitAgent
+
+            return ImplicitAgent(subsystem.model, share)
+        if run.filter == "local":
+            return LocalAgent(subsystem.model, share)
+        return ExplicitAgent(subsystem, share, run)
+
+    def fallback(self, model: AgentModel, share: EllipsoidShare) -> Fallback:
+        return lambda state, _: own_state_backup(model, share, state)
+
+
+UNION, PRODUCT = Ellipsoids("union"), Ellipsoids("product")

@@ -1,0 +1,185 @@
+"""The whole fleet's filter in one process."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from safemesh.certificate.certificate import Certificate
+from safemesh.errors import InputError
+from safemesh.filters.choice import OUTSIDE, RANKED_REASONS, Indices
+from safemesh.filters.inputs import real_array
+from safemesh.kinds import NO_FILTER, suitable_filter
+from safemesh.model import Array
+from safemesh.options import FilterKind, Intervention, Reason, require_choice
+
+_WORDS = np.array(RANKED_REASONS)
+
+
+@dataclass(eq=False, slots=True)
+class Decision:
+    """What the filter made of one proposal.
+
+    Attributes
+    ----------
+    applied
+        The input to apply: flat, in the agents' order and absolute units.
+    reason
+        One word for the fleet. It is the first of outside, invalid, backup, blended, clipped and
+        accepted that any agent has.
+    reasons
+        Each agent's own, in the agents' order.
+    set
+        The index of the certificate's set that holds the next state, or None.
+    """
+
+    applied: Array
+    reason: Reason
+    reasons: tuple[Reason, ...]
+    set: int | None
+
+
+@dataclass(eq=False, slots=True)
+class BatchDecision:
+    """The fields of `Decision` as arrays, with one row for each state. In `set`, -1 is None."""
+
+    applied: Array
+    reason: NDArray[np.str_]
+    reasons: NDArray[np.str_]
+    set: Indices
+
+
+class SafetyFilter:
+    """Passes a learner's input on if it is safe, and a safe one otherwise.
+
+    It makes the decisions that a fleet makes with exact consensus and no lost message. The explicit
+    filter accepts u if, for some set j ::
+
+        Σ_i max over δ and w of ‖A_i(δ) x_N + B_i(δ) u_i + G_i(δ) w‖²_{P_ij} < 1
+
+    Parameters
+    ----------
+    certificate
+        From `synthesize` or `load_certificate`.
+    filter
+        "explicit" or "implicit" for a union, and "local" for a product. The default is explicit
+        or local, whichever suits the certificate.
+    intervention
+        For the explicit filter: "switch" to the backup, or "blend" toward it as far as needed.
+    margin
+        For the explicit and the local filter: an input passes only if its worst next level stays
+        this far below 1. The backup and the safe set do not change.
+    """
+
+    def __init__(
+        self,
+        certificate: Certificate,
+        filter: FilterKind | None = None,
+        intervention: Intervention = "switch",
+        *,
+        margin: float = 0.0,
+    ) -> None:
+        if not isinstance(certificate, Certificate):
+            raise InputError(
+                "SafetyFilter needs a certificate, from safemesh.synthesize or "
+                f"safemesh.load_certificate, not a {type(certificate).__name__}"
+            )
+        if filter == NO_FILTER:
+            names = ", ".join(one.name for one in certificate.kind.filters)
+            raise InputError(f"filter must be one of {names}, not {filter!r}")
+        require_choice("intervention", intervention, Intervention)
+        chosen = suitable_filter(certificate.shape, certificate.links, filter, intervention)
+        if not (isinstance(margin, int | float) and 0 <= margin < 1):
+            raise InputError(f"margin must be a number from 0 up to 1, not {margin!r}")
+        if margin and chosen.finds_sets:
+            raise InputError(f"the {chosen.name} filter takes no margin")
+        self._network = certificate.network
+        self._states = len(self._network.operating_state)
+        self._inputs = len(self._network.operating_input)
+        method = certificate.kind.method
+        self._filter = method.network_filter(certificate, chosen.name, intervention, margin)
+
+    @np.errstate(all="ignore")
+    def filter(
+        self, state: ArrayLike, proposed: object, previous: ArrayLike | None = None
+    ) -> Decision:
+        """Decide on one proposal. Both are vectors, in the agents' order and absolute units.
+
+        No proposal raises an error: an agent with no finite input gets the backup, as "invalid".
+        A state that is not finite, or has the wrong shape, is an `InputError`.
+
+        `previous` is the input applied before, or rows of them with the newest first. It matters
+        with a delay or a rate limit only, and by default is what this filter gave.
+        """
+        x, u = self._read_states(state, 1), self._read_proposals(proposed, (self._inputs,))
+        applied, codes, sets = self._filter.decide(x, u, self._read_previous(previous, ()))
+        ranks, index = codes[0].tolist(), int(sets[0])
+        highest, reasons = max(ranks), tuple([RANKED_REASONS[rank] for rank in ranks])
+        has_set = index >= 0 and highest != OUTSIDE
+        return Decision(applied[0], RANKED_REASONS[highest], reasons, index if has_set else None)
+
+    @np.errstate(all="ignore")
+    def filter_batch(
+        self, states: ArrayLike, proposed: object, previous: ArrayLike | None = None
+    ) -> BatchDecision:
+        """`filter` for each row of its arguments, as for copies of one plant."""
+        x = self._read_states(states, 2)
+        u = self._read_proposals(proposed, (len(x), self._inputs))
+        before = self._read_previous(previous, (len(x),))
+        applied, codes, sets = self._filter.decide_batch(x, u, before)
+        highest = codes.max(axis=1)
+        sets = np.where(highest == OUTSIDE, -1, sets)
+        return BatchDecision(applied, _WORDS.take(highest), _WORDS.take(codes), sets)
+
+    @np.errstate(all="ignore")
+    def level(self, state: ArrayLike) -> float:
+        """At most 1 in the safe set: min_j Σ_i x_i'P_ij x_i, or in a product max_i x_i'P_i x_i."""
+        return self._filter.level(self._read_states(state, 1))
+
+    def contains(self, state: ArrayLike) -> bool:
+        """Whether the state is in the certificate's safe set, where the guarantee starts."""
+        return self.level(state) <= 1
+
+    def reset(self) -> None:
+        """Call this when the plant starts anew, so that a filter with a memory forgets."""
+        self._filter.reset()
+
+    def _read_states(self, states: ArrayLike, dimensions: int) -> Array:
+        x, size = real_array(states), self._states
+        if x is None:
+            raise InputError("the state must be an array of real numbers")
+        if x.shape[dimensions - 1 :] == (size, 1):
+            x = x[..., 0]
+        if x.ndim != dimensions or x.shape[-1] != size:
+            expected = f"({size},)" if dimensions == 1 else f"(batch, {size})"
+            raise InputError(
+                f"the state must have shape {expected}, flat in the agents' order, not {x.shape}"
+            )
+        if not np.isfinite(x).all():
+            entry, agents = np.argwhere(~np.isfinite(x))[0, -1], self._network.agents
+            agent, state = [(name, one) for name in agents for one in agents[name].states][entry]
+            raise InputError(
+                f"the state must be finite, and entry {entry} ({state!r} of agent {agent!r}) is not"
+            )
+        return x
+
+    def _read_proposals(self, proposed: object, shape: tuple[int, ...]) -> Array:
+        """The proposals, or NaN throughout if they are not real numbers of this shape."""
+        u = real_array(proposed)
+        if u is not None and (u.shape in (shape, (*shape, 1)) or (u.shape, shape) == ((), (1,))):
+            return u.reshape(shape)
+        return np.full(shape, np.nan)
+
+    def _read_previous(self, previous: ArrayLike | None, batch: tuple[int, ...]) -> Array | None:
+        if previous is None:
+            return None
+        u, one = real_array(previous), (*batch, self._inputs)
+        if u is not None and u.shape in (one, (*one, 1)):
+            u = u.reshape(*batch, 1, self._inputs)
+        is_shaped = u is not None and u.ndim > 1 and (*u.shape[:-2], u.shape[-1]) == one
+        if u is None or not is_shaped or not np.isfinite(u).all():
+            raise InputError(
+                f"previous must be {self._inputs} finite inputs for each plant, or rows of them "
+                "with the newest first"
+            )
+        return u
