@@ -18,6 +18,10 @@ class InputError(SafemeshError, ValueError):
     exit_status = 2
 
 
+class InputWarning(UserWarning):
+    """A file or an argument was read, but may not mean what its author intended."""
+
+
 class CertificateError(SafemeshError):
     """A certificate is well formed, but does not prove what it claims."""
 

@@ -16,8 +16,11 @@ def check(
     """Check a network file, and summarise its agents, limits and discretisation."""
     from safemesh.network.file import load_network
     from safemesh.network.summary import summarize
+    from safemesh.reading.wording import collected_doubts
 
-    summary = summarize(load_network(network))
+    with collected_doubts() as doubts:
+        summary = summarize(load_network(network))
+    summary["warnings"] += doubts
     typer.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else describe(summary))
 
 
@@ -32,7 +35,9 @@ def describe(summary: dict[str, Any]) -> str:
         f"graph           {counted(len(summary['edges']), 'edge')}, diameter {summary['diameter']}",
         f"time            {summary['time']}, dt = {summary['dt']:g} s",
     ]
-    if summary["discretization"]:
+    if summary["discretization"] == "exact":
+        lines.append("discrete model  exact; the guarantee holds between ticks too")
+    elif summary["discretization"]:
         error = summary["discretization_error"]
         distance = "too large and stiff to compare with the exact discretisation"
         if error is not None:
@@ -42,10 +47,31 @@ def describe(summary: dict[str, Any]) -> str:
         verdict = "stable" if radius < 1 else "unstable"
         verdict = "marginal" if abs(radius - 1) < 1e-6 else verdict
         lines.append(f"open loop       {verdict}, spectral radius {radius:.6g}")
-    lines += ["", *_table(summary["agents"])]
+    lines += [*_optional_lines(summary), "", *_table(summary["agents"])]
     remarks = [f"note: {note}" for note in summary["notes"]]
     remarks += [f"warning: {warning}" for warning in summary["warnings"]]
     return "\n".join([*lines, "", *remarks] if remarks else lines)
+
+
+def _optional_lines(summary: dict[str, Any]) -> list[str]:
+    from safemesh.reading.wording import counted, listed
+
+    agents = summary["agents"]
+    found = {}
+    if delays := [agent["delay"] for agent in agents if agent["delay"]]:
+        lo, hi = min(ends[0] for ends in delays), max(ends[1] for ends in delays)
+        span = f"{lo:g}" if lo == hi else f"{lo:g} to {hi:g}"
+        found["delay"] = f"{span} s, in {counted(len(delays), 'agent')}"
+    for title, key in (
+        ("noise", "noise_bounds"),
+        ("rate limits", "rate_limits"),
+        ("mixed limits", "mixed_limits"),
+    ):
+        if count := sum(bool(agent[key]) for agent in agents):
+            found[title] = f"in {counted(count, 'agent')}"
+    if summary["shared_parameters"]:
+        found["shared"] = listed(summary["shared_parameters"])
+    return [f"{title:16}{text}" for title, text in found.items()]
 
 
 def _percent(share: float | None) -> str:
@@ -72,7 +98,7 @@ def _row(agent: dict[str, Any]) -> list[str]:
     counts = [
         len(agent["states"]),
         len(agent["inputs"]),
-        len(agent["state_limits"]) + len(agent["input_limits"]),
+        sum(len(agent[f"{kind}_limits"]) for kind in ("state", "input", "rate", "mixed")),
         len(agent["uncertain_parameters"]),
         agent["disturbances"],
     ]

@@ -1,6 +1,5 @@
-"""`safemesh import`: make a network file from the matrices in a .mat or .npz file."""
+"""`safemesh import`: make a network file from the matrices in .mat, .npz or CSV files."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +9,9 @@ from safemesh.errors import InputError
 
 
 def import_(
-    file: Annotated[Path, typer.Argument(help="A .mat or .npz file with the matrices A and B.")],
+    file: Annotated[
+        Path, typer.Argument(help="A .mat or .npz file with A and B, or a CSV file for each.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The network file to write: .toml or .json.")
     ],
@@ -29,7 +30,7 @@ def import_(
     ] = None,
     dt: Annotated[str | None, typer.Option(metavar="SECONDS", help="The sample time.")] = None,
     discretization: Annotated[
-        str | None, typer.Option(metavar="zoh|euler", help="For a continuous model.")
+        str | None, typer.Option(metavar="zoh|euler|exact", help="For a continuous model.")
     ] = None,
     bound: Annotated[
         list[str] | None,
@@ -41,43 +42,111 @@ def import_(
     ] = None,
     use: Annotated[
         list[str] | None,
-        typer.Option(metavar="A=VARIABLE", help="Take a value from another variable. Repeat."),
+        typer.Option(
+            metavar="A=VARIABLE",
+            help="Take a value from another variable, a struct's field or a CSV file. Repeat.",
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="VARIABLE", help="Leave it out. Repeat.")
+    ] = None,
+    output_bound: Annotated[
+        list[str] | None,
+        typer.Option(metavar="y1=LO:HI", help="The bounds of one row of C x + D u. Repeat."),
+    ] = None,
+    noise: Annotated[
+        list[str] | None,
+        typer.Option(metavar="x1=LO:HI", help="The noise on one measured state. Repeat."),
+    ] = None,
+    rate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="u1=LO:HI", help="How fast one input may change, per second. Repeat."),
+    ] = None,
+    delay: Annotated[
+        str | None,
+        typer.Option(metavar="SECONDS|LO:HI", help="From a sample until its input acts."),
+    ] = None,
+    share: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PARAMETER", help="It has one value across the network. Repeat."),
+    ] = None,
+    more: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[FILE]...", help="More files.", show_default=False),
     ] = None,
 ) -> None:
-    """Split a global model from MATLAB or numpy into agents, and write a network file.
+    """Split a global model from MATLAB, numpy or CSV into agents, and write a network file.
 
     Options override the file's variables of the same name.
     """
     from safemesh.launch.commands.check import describe
-    from safemesh.network import importing
+    from safemesh.network import importing, roles
     from safemesh.network.file import name_after
     from safemesh.network.network import Network
     from safemesh.network.summary import summarize
-    from safemesh.reading import shapes
-    from safemesh.reading.tables import by_name
-    from safemesh.reading.wording import at, listed
+    from safemesh.reading.wording import at, collected_doubts, listed
 
-    if output.suffix.lower() in (".mat", ".npz") or output.resolve() == file.resolve():
+    files = [file, *(more or [])]
+    if output.suffix.lower() in (".mat", ".npz", ".csv", ".tsv") or output.resolve() in map(
+        Path.resolve, files
+    ):
         raise InputError(
             f"--output: {output} should be a new .toml or .json file, not the matrices"
         )
-    with at("--bound"):
-        bounds = by_name(_pairs(bound), lambda ends: shapes.interval(ends.split(":")))
+    flags = {"--bound": bound, "--output-bound": output_bound, "--noise": noise, "--rate": rate}
+    overrides = {flag: _intervals(flag, options) for flag, options in flags.items()}
     with at("--use"):
         chosen = _pairs(use)
-    given = {"time": time, "dt": dt, "discretization": discretization}
-    lists = {"partition": _partition(partition, agent), "links": [x.split(",") for x in link or []]}
-    with at(str(file)), warnings.catch_warnings(record=True, action="always") as caught:
-        roles, unused = importing.assign_roles(importing.read_variables(file), chosen)
-        roles |= {role: value for role, value in {**given, **lists}.items() if value}
-        document = importing.document_from(roles, unused, bounds)
-    network = Network.from_document(document, str(file), name_after(output))
+    options = {
+        "time": time,
+        "dt": dt,
+        "discretization": discretization,
+        "delay": delay and delay.split(":"),
+        "shared_parameters": share,
+        "partition": _partition(partition, agent),
+        "links": [pair.split(",") for pair in link or []],
+    }
+    with collected_doubts() as doubts:
+        variables = _variables(files)
+        with at(str(file)):
+            found, unused = roles.assign_roles(variables, chosen, ignore or (), bool(output_bound))
+            found = roles.with_options(found, unused, {k: v for k, v in options.items() if v})
+            roles.require_roles(found, unused)
+            roles.require_nothing_dropped(found, unused)
+            document = importing.document_from(found, overrides)
+        network = Network.from_document(document, str(file), name_after(output))
     summary = summarize(network)
-    summary["warnings"] += [str(warning.message) for warning in caught or []]
+    summary["warnings"] += doubts
     if unused:
         summary["warnings"].append(f"variables that were not used: {listed(unused)}")
     network.save(output)
     typer.echo(f"{describe(summary)}\n\nWrote {typer.format_filename(output)}")
+
+
+def _variables(files: list[Path]) -> dict[str, object]:
+    from safemesh.reading.values import require_distinct
+    from safemesh.reading.variables import read_variables
+    from safemesh.reading.wording import at
+
+    variables: dict[str, object] = {}
+    for file in files:
+        with at(str(file)):
+            found = read_variables(file)
+            require_distinct([*variables, *found], "variable")
+        variables |= found
+    return variables
+
+
+def _intervals(flag: str, options: list[str] | None) -> dict[str, tuple[float, float]]:
+    from safemesh.reading import shapes
+    from safemesh.reading.tables import by_name
+    from safemesh.reading.wording import at
+
+    with at(flag):
+        return by_name(
+            _pairs(options),
+            lambda text: shapes.interval([end.strip() or None for end in text.split(":")]),
+        )
 
 
 def _pairs(options: list[str] | None) -> dict[str, str]:

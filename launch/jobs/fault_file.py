@@ -1,6 +1,8 @@
 """Fault files: what to inject into a fleet, and when."""
 
-from typing import Annotated, Any, Self, get_args
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import PlainValidator, model_validator
 
@@ -13,6 +15,7 @@ from safemesh.protocol.messages import COORDINATOR, PLANT
 from safemesh.reading import values
 from safemesh.reading.documents import read_document
 from safemesh.reading.tables import (
+    Fraction,
     Name,
     NotNegative,
     Positive,
@@ -22,7 +25,7 @@ from safemesh.reading.tables import (
     each,
     require_format,
 )
-from safemesh.reading.wording import at, listed, require_at_most, shown
+from safemesh.reading.wording import at, doubt, listed, require_at_most, shown
 
 FORMAT = 1
 MAX_FAULTS = 10_000
@@ -30,12 +33,20 @@ _PROCESS_KINDS = ("kill", "pause")
 
 
 class _FaultSpec(Table):
+    ADVICE: ClassVar = {
+        "step start at_step": "did you mean 'from_step'?",
+        "end stop until": "did you mean 'to_step'?",
+        "duration": "did you mean 'for_seconds'?",
+        "type": "did you mean 'kind'?",
+        "agent": "name it under 'process', or two of them under 'link'",
+    }
+
     kind: Annotated[FaultKind, choice(*get_args(FaultKind))]
     phase: Annotated[FaultPhase, choice(*get_args(FaultPhase))] = "run"
     from_step: Whole = 0
     to_step: Whole | None = None
     for_seconds: Positive | None = None
-    probability: NotNegative = 1.0
+    probability: Fraction = 1.0
     link: Annotated[tuple[str, str] | None, PlainValidator(pair_of_names)] = None
     one_way: Annotated[bool, PlainValidator(values.flag)] = False
     seconds: NotNegative = 0.0
@@ -77,8 +88,17 @@ class _FaultFile(Table):
     faults: Any = ()
 
 
-def load_faults(path: StrPath, network: Network, lock_step: bool) -> tuple[Fault, ...]:
-    """Read a fault file, in TOML or JSON, and check it against the network and the kind of run."""
+def load_faults(
+    path: StrPath,
+    network: Network,
+    lock_step: bool,
+    phases: Mapping[FaultPhase, float] | None = None,
+) -> tuple[Fault, ...]:
+    """Read a fault file, in TOML or JSON, and check it against the network and the kind of run.
+
+    `phases` gives the most steps of each phase that will take place. A fault that can never
+    strike gets a warning, since a test with it would pass and have tested nothing.
+    """
 
     def fault(entry: object) -> Fault:
         spec = _FaultSpec.read(entry)
@@ -91,6 +111,10 @@ def load_faults(path: StrPath, network: Network, lock_step: bool) -> tuple[Fault
                     spec.process, [*network.agents, COORDINATOR], "process"
                 )
         _require_reachable_end(spec, lock_step)
+        if reason := _why_idle(
+            spec, network, phases or dict.fromkeys(get_args(FaultPhase), math.inf)
+        ):
+            doubt(f"this {spec.kind} can never strike: {reason}")
         return Fault(**dict(spec))
 
     document = read_document(path)
@@ -98,7 +122,25 @@ def load_faults(path: StrPath, network: Network, lock_step: bool) -> tuple[Fault
         require_format(document, FORMAT)
         entries = values.as_list(_FaultFile.read(document).faults)
         require_at_most(len(entries), MAX_FAULTS, "faults")
+        if not entries:
+            doubt("it lists no fault")
         return tuple(each(entries, fault, "fault"))
+
+
+def _why_idle(
+    fault: _FaultSpec, network: Network, phases: Mapping[FaultPhase, float]
+) -> str | None:
+    if fault.phase not in phases:
+        return f'its phase is "{fault.phase}", which does not take place here'
+    if fault.from_step >= phases[fault.phase]:
+        return f"from_step is {fault.from_step}, and the last step is {phases[fault.phase] - 1:g}"
+    if fault.probability == 0:
+        return "its probability is 0"
+    if fault.process is None and fault.link is None and not network.edges:
+        return f'a lone agent has no link but to the plant; name that: link = [AGENT, "{PLANT}"]'
+    if fault.phase == "synthesis" and PLANT in (fault.link or ()):
+        return "the plant has no part in synthesis"
+    return None
 
 
 def _link(link: tuple[str, str], network: Network) -> tuple[str, str]:

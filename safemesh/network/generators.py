@@ -71,8 +71,8 @@ def mass_spring(
             pulls[i][j] = label
         relative = uncertainty if damping_uncertainty is None else damping_uncertainty
         k, d = edge.get("stiffness", stiffness), edge.get("damping", damping)
-        parameters[f"k{label}"] = {"nominal": k, "relative": uncertainty}
-        parameters[f"d{label}"] = {"nominal": d, "relative": relative}
+        parameters[f"k{label}"] = {"nominal": k, "relative": uncertainty if k else 0}
+        parameters[f"d{label}"] = {"nominal": d, "relative": relative if d else 0}
     agents = []
     for node, index in numbers.items():
         with at(f"mass_spring: the mass of m{index}"):

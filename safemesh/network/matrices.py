@@ -1,6 +1,5 @@
 """One global model and a partition, as the agents of a network file."""
 
-import math
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from safemesh.errors import InputError
 from safemesh.model import Plain
+from safemesh.network.descriptor import without_mass_matrix
 from safemesh.network.entries import Entries, add_uncertainty, nonzeros
-from safemesh.network.partition import group_inputs, group_states, regrouping
+from safemesh.network.partition import group_inputs, group_states
+from safemesh.network.polytopes import Groups, add_constraints, bounds_for
 from safemesh.network.schema import Discretization
-from safemesh.reading import shapes, values
-from safemesh.reading.wording import at, counted, listed, shown, unknown
+from safemesh.reading import limits, shapes, values
+from safemesh.reading.wording import at, counted, listed, require_at_most, shown, unknown
 
-Groups = dict[str, list[int]]
+_TOP_LEVEL = ("name", "discretization", "links", "delay", "shared_parameters")
 
 
 class MatrixOptions(TypedDict, total=False):
@@ -24,10 +25,19 @@ class MatrixOptions(TypedDict, total=False):
 
     Attributes
     ----------
-    state_bounds, input_bounds, disturbance_bounds
+    state_bounds, input_bounds, disturbance_bounds, noise_bounds, input_rate_bounds
         One [lo, hi] for each, or a single one for all, in absolute units.
+    output_bounds, C, D, operating_output
+        Bounds on y = C x + D u, in absolute units. With `operating_output`, y is that plus C and D
+        times the deviations, as in a linearisation.
     constraints, input_constraints
         (H, h) for H x ≤ h, and (O, o) for O u ≤ o, in absolute units.
+    mixed_constraints
+        (H, J, h) for H x + J u ≤ h, in absolute units.
+    mass_matrix
+        The invertible E of E dx/dt = A x + B u + G w.
+    delay
+        Seconds, as a number or [lo, hi]; or a dict of those by agent.
     G
         The disturbance's matrix. A column may act on several agents.
     uncertainty
@@ -35,7 +45,7 @@ class MatrixOptions(TypedDict, total=False):
         these may be left out, and the range defaults to (-1, 1).
     A_radius, B_radius
         How far each entry may be off, independently of the others.
-    name, discretization, links, operating_state, operating_input
+    name, discretization, links, shared_parameters, operating_state, operating_input
         As in a network file.
     """
 
@@ -43,6 +53,16 @@ class MatrixOptions(TypedDict, total=False):
     input_bounds: ArrayLike
     constraints: tuple[ArrayLike, ArrayLike]
     input_constraints: tuple[ArrayLike, ArrayLike]
+    mixed_constraints: tuple[ArrayLike, ArrayLike, ArrayLike]
+    noise_bounds: ArrayLike
+    input_rate_bounds: ArrayLike
+    output_bounds: ArrayLike
+    C: ArrayLike
+    D: ArrayLike
+    operating_output: ArrayLike
+    mass_matrix: ArrayLike
+    delay: ArrayLike | Mapping[str, ArrayLike]
+    shared_parameters: bool | Sequence[str]
     operating_state: ArrayLike
     operating_input: ArrayLike
     G: ArrayLike
@@ -64,8 +84,14 @@ class OrderWarning(UserWarning):
 def split(A: object, B: object, partition: object, given: Mapping[str, Any]) -> Plain:
     """The keys of a network file, but for `time` and `dt`."""
     for key in given.keys() - MatrixOptions.__annotations__:
+        if key == "E":
+            raise InputError(
+                "pass E as mass_matrix if it is one, and as G if it is a disturbance's"
+            )
         raise unknown("argument", key, MatrixOptions.__annotations__)
     options = {key: value for key, value in given.items() if not values.is_absent(value)}
+    if "mass_matrix" in options:
+        A, B, options = without_mass_matrix(A, B, options)
     model = read_model(A, B, options.get("G"))
     parameters = add_uncertainty(model, options)
     names = {"state": names_for(options, "state", model["A"].rows)}
@@ -74,15 +100,20 @@ def split(A: object, B: object, partition: object, given: Mapping[str, Any]) -> 
         states = group_states(partition, names["state"])
     owners = {index: agent for agent, group in states.items() for index in group}
     inputs = group_inputs(states, _driven(model["B"], owners), names["input"])
+    for agent, own in inputs.items():
+        with at(f"agent {shown(agent)}"):
+            require_at_most(len(own), limits.STATES, "inputs")
     agents: dict[str, Plain] = {agent: {"name": agent} for agent in states}
     for what, groups in (("state", states), ("input", inputs)):
         _add_vectors(agents, what, names[what], groups, options)
     _add_dynamics(agents, model, states, inputs, owners)
     _add_disturbances(agents, model["G"], states, owners, options)
-    _add_constraints(agents, states, inputs, options)
+    add_constraints(agents, states, inputs, options)
+    if isinstance(options.get("delay"), Mapping):
+        _add_delays(agents, options.pop("delay"))
     _warn_of_order("state", names["state"], states)
     _warn_of_order("input", names["input"], inputs)
-    kept = {key: options.get(key) for key in ("name", "discretization", "links")}
+    kept = {key: options.get(key) for key in _TOP_LEVEL}
     return {**kept, "parameters": parameters, "agents": list(agents.values())}
 
 
@@ -109,17 +140,6 @@ def names_for(options: Mapping[str, Any], what: str, count: int) -> list[str]:
     return names
 
 
-def bounds_for(options: Mapping[str, Any], what: str, names: list[str]) -> list[shapes.Interval]:
-    """One interval for each name, where a single one stands for all."""
-    if (key := f"{what}_bounds") not in options:
-        return [(-math.inf, math.inf)] * len(names)
-    with at(key):
-        rows = values.as_list(values.unwrapped(options[key]))
-        if len(rows) == 2 and len(values.as_list(rows[0])) == 1:
-            rows = [[values.unwrapped(end) for end in rows]] * len(names)
-        return shapes.bounds(rows, [shown(name) for name in names], what)
-
-
 def _driven(matrix: Entries, owners: Mapping[int, str]) -> list[list[str]]:
     """The agents that each column acts on."""
     driven: list[dict[str, None]] = [{} for _ in range(matrix.columns)]
@@ -135,6 +155,9 @@ def _add_vectors(
         return
     vectors: dict[str, Sequence[object]] = {f"{what}s": names}
     vectors[f"{what}_bounds"] = bounds_for(options, what, names)
+    extra = "noise" if what == "state" else "input_rate"
+    if f"{extra}_bounds" in options:
+        vectors[f"{extra}_bounds"] = bounds_for(options, extra, names)
     if (key := f"operating_{what}") in options:
         with at(key):
             vectors[key] = shapes.vector(options[key], len(names), f"one for each {what}")
@@ -152,6 +175,9 @@ def _add_dynamics(
     coupled: dict[str, dict[str, None]] = defaultdict(dict)
     for row, column in sorted(model["A"].cells):
         coupled[owners[row]][owners[column]] = None
+    # Each block is about to be made dense.
+    size = sum(len(own) * len(states[x]) for a, own in states.items() for x in {a, *coupled[a]})
+    require_at_most(size, limits.MODEL_ENTRIES, "matrix entries")
     for agent, own in states.items():
         blocks = {each: model["A"].block(own, states[each]) for each in [agent, *coupled[agent]]}
         agents[agent] |= {"A": blocks.pop(agent), "coupling": blocks}
@@ -170,42 +196,16 @@ def _add_disturbances(
         for agent in driven:
             columns[agent].append(column)
     for agent, own in columns.items():
+        with at(f"agent {shown(agent)}"):
+            require_at_most(len(own), limits.STATES, "disturbances")
         agents[agent]["G"] = G.block(states[agent], own)
         agents[agent]["disturbance_bounds"] = [bounds[column] for column in own]
 
 
-def _add_constraints(
-    agents: dict[str, Plain], states: Groups, inputs: Groups, options: Plain
-) -> None:
-    for terms, bound in _rows(options, "constraints", states):
-        limit = {"terms": terms, "max": bound}
-        agents[next(iter(terms))].setdefault("constraints", []).append(limit)
-    for index, (terms, bound) in enumerate(_rows(options, "input_constraints", inputs), 1):
-        if len(terms) > 1:
-            raise InputError(
-                f"input_constraints: row {index} couples the inputs of {listed(terms)}, but must "
-                f"stay within one agent. {regrouping(states, [list(terms)])}"
-            )
-        ((agent, row),) = terms.items()
-        agents[agent].setdefault("input_constraints", []).append({"terms": row, "max": bound})
-
-
-def _rows(options: Plain, key: str, groups: Groups) -> list[tuple[Plain, object]]:
-    """Each row of a polytope (H, h), split among the agents that it involves."""
-    if key not in options:
-        return []
-    owners = {index: agent for agent, group in groups.items() for index in group}
-    with at(key):
-        if len(pair := values.as_list(options[key])) != 2:
-            raise InputError("expected a pair (H, h), which stands for H v <= h")
-        H = nonzeros(pair[0], columns=len(owners))
-        bounds = shapes.vector(pair[1], H.rows, "one for each row of the matrix")
-        rows: list[Plain] = [{} for _ in bounds]
-        for row, agent in dict.fromkeys((row, owners[column]) for row, column in H.cells):
-            rows[row][agent] = H.block([row], groups[agent])[0]
-        if {} in rows:
-            raise InputError(f"row {rows.index({}) + 1}: every term is zero, so it limits nothing")
-    return list(zip(rows, bounds, strict=True))
+def _add_delays(agents: dict[str, Plain], delays: Mapping[str, object]) -> None:
+    for agent, delay in delays.items():
+        with at("delay"):
+            agents[values.one_of(agent, agents, "agent")]["delay"] = delay
 
 
 def _warn_of_order(what: str, names: list[str], groups: Groups) -> None:

@@ -63,7 +63,8 @@ class Network:
         """
         with at(source), np.errstate(all="ignore"):
             require_format(data, FORMAT)
-            spec = NetworkSpec.read(data)
+            spec, folded = NetworkSpec.with_parameters(data)
+            uncertainty.drop_folded(spec, folded)
             uncertainty.match_parameter_case(spec)
             uncertainty.resolve_shared(spec)
             given = _models(spec)
@@ -145,20 +146,25 @@ class Network:
         partition: Partition,
         *,
         dt: float | None = None,
+        time: Time | None = None,
         disturbances: Sequence[int | str] = (),
         **options: Unpack[MatrixOptions],
     ) -> Self:
-        """As `from_matrices`, for a python-control or SciPy StateSpace. C and D play no part.
+        """As `from_matrices`, for a python-control or SciPy StateSpace.
+
+        The system's C and D say what ``output_bounds`` limits.
 
         Parameters
         ----------
         dt
             The sample time, unless the system is discrete and has its own.
+        time
+            "continuous" or "discrete", for a system that leaves it open, as ``dt=None`` does.
         disturbances
             The system's inputs, by index or label, that are disturbances and so make up G.
         """
         with at("from_state_space"):
-            time, dt = blocks.time_base(system, dt)
+            time, dt = blocks.time_base(system, dt, time)
             A, B, options = blocks.matrices_of(system, disturbances, options)
             document = matrices.split(A, B, partition, options)
         return cls.from_document({**document, "time": time, "dt": dt}, "from_state_space")

@@ -40,6 +40,7 @@ def group_states(partition: object, names: Sequence[str]) -> dict[str, list[int]
                 groups[agent] = [index_of(x, positions, "state") for x in values.as_list(group)]
             if not groups[agent]:
                 raise InputError("it has no state")
+            require_at_most(len(groups[agent]), limits.STATES, "states")
         start = max(groups[agent]) + 1
     taken = [names[index] for group in groups.values() for index in group]
     values.require_distinct(taken, "state")

@@ -1,20 +1,17 @@
 """The keys of a network file. Reading one brings every value to a single, strict form."""
 
 import math
-import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
 from safemesh.errors import InputError
-from safemesh.reading import limits, shapes, values
-from safemesh.reading.expressions import NAME
+from safemesh.network.parameters import Declared
+from safemesh.reading import limits, literals, shapes, values
 from safemesh.reading.tables import (
-    Finite,
     Name,
-    NotNegative,
     Positive,
     Table,
     Whole,
@@ -22,12 +19,13 @@ from safemesh.reading.tables import (
     choice,
     each,
 )
-from safemesh.reading.wording import at, require_at_most, shown
+from safemesh.reading.wording import at, doubt, require_at_most, shown
 
 FORMAT = 1
 RESERVED_NAMES = ("plant", "coordinator")
 _NEED_INPUTS = (
     "B",
+    "D",
     "operating_input",
     "input_bounds",
     "input_rate_bounds",
@@ -38,61 +36,14 @@ Time = Literal["continuous", "discrete"]
 Discretization = Literal["zoh", "euler", "exact"]
 
 
-class ParameterSpec(Table):
-    """A number, {nominal, relative}, or {range} with an optional nominal."""
-
-    nominal: Finite | None = None
-    relative: NotNegative | None = None
-    range: Annotated[shapes.Interval | None, PlainValidator(shapes.finite_interval)] = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.range is None and self.nominal is None:
-            raise InputError("give 'nominal' with 'relative', or give 'range'")
-        if self.range is not None and self.relative is not None:
-            raise InputError("give 'relative' or 'range', not both")
-        lo, hi = shapes.finite_interval(self.ends)
-        if not lo <= self.value <= hi:
-            raise InputError(f"nominal {self.value:g} is outside the range [{lo:g}, {hi:g}]")
-        return self
-
-    @property
-    def value(self) -> float:
-        """The nominal value, which defaults to the middle of the range."""
-        if self.nominal is None and self.range is not None:
-            return self.range[0] / 2 + self.range[1] / 2
-        return self.nominal or 0.0
-
-    @property
-    def ends(self) -> shapes.Interval:
-        radius = abs(self.value) * (self.relative or 0.0)
-        return self.range or (self.value - radius, self.value + radius)
-
-
-def _parameter(value: object) -> ParameterSpec:
-    if isinstance(values.unwrapped(value), Mapping):
-        parameter = ParameterSpec.read(value)
-        if parameter.range is None and parameter.relative is None:
-            raise InputError("give 'relative' or 'range' too; a known value is a plain number")
-        return parameter
-    if len(values.as_list(value)) == 2:
-        raise InputError("write an interval as { range = [lo, hi] }")
-    return ParameterSpec.read({"nominal": values.finite(value)})
-
-
-def _parameters(value: object) -> dict[str, ParameterSpec]:
-    parameters = by_name(value, _parameter)
-    for name in parameters:
-        if not re.fullmatch(NAME, name) or name.lower() in ("inf", "infinity", "nan"):
-            raise InputError(
-                f"{shown(name)} cannot stand in an expression: a parameter's name has letters, "
-                "digits and _ only, and does not read as a number"
-            )
-    return parameters
-
-
 class InputConstraintSpec(Table):
     """min ≤ row · input ≤ max."""
+
+    ADVICE: ClassVar = {
+        "lo low lower minimum": "did you mean 'min'?",
+        "hi high upper maximum": "did you mean 'max'?",
+        "states": "did you mean 'terms'?",
+    }
 
     terms: Any = None
     min: Annotated[float, PlainValidator(values.number)] = -math.inf
@@ -128,7 +79,7 @@ def _constraints(kind: type[Table]) -> PlainValidator:
 
 def _delay(value: object) -> shapes.Interval:
     """Seconds, as one number or as [lo, hi]."""
-    ends = values.as_list(values.unwrapped(value))
+    ends = values.as_list(values.unwrapped(literals.parsed(value)))
     lo, hi = shapes.finite_interval(ends * 2 if len(ends) == 1 else ends)
     return values.not_negative(lo), hi
 
@@ -156,6 +107,22 @@ def _names(value: object) -> list[str]:
 class AgentSpec(Table):
     """One entry of `agents`. What depends on other agents' sizes is shaped by `NetworkSpec`."""
 
+    ADVICE: ClassVar = {
+        "min max lower upper bounds limits": "give [lo, hi] for each state in state_bounds",
+        "e m mass_matrix": (
+            "a disturbance's matrix is G; for a mass matrix, multiply A, B, G and the couplings "
+            "by its inverse"
+        ),
+        "noise": "did you mean 'noise_bounds'?",
+        "rate_bounds rate_limits input_rate_limits": "did you mean 'input_rate_bounds'?",
+        "state_limits": "did you mean 'state_bounds'?",
+        "input_limits": "did you mean 'input_bounds'?",
+        "neighbours neighbors": "they follow from coupling, constraints and the top level's links",
+        "dt time discretization links parameters shared_parameters": (
+            "it belongs to the top level, above the first [table]"
+        ),
+    }
+
     name: Name
     states: Annotated[list[str], PlainValidator(_names)]
     inputs: Annotated[list[str], PlainValidator(_names)] = Field([])
@@ -168,6 +135,9 @@ class AgentSpec(Table):
     operating_input: Any = None
     state_bounds: Any = None
     input_bounds: Any = None
+    C: Any = None
+    D: Any = None
+    output_bounds: Any = None
     input_rate_bounds: Any = None
     noise_bounds: Any = None
     delay: Delay = None
@@ -187,6 +157,7 @@ class AgentSpec(Table):
         self._shape_disturbance()
         self._shape_point_and_bounds("state", self.states)
         self._shape_point_and_bounds("input", self.inputs)
+        self._limit_outputs()
         if self.noise_bounds is not None:
             with at("noise_bounds"):
                 self.noise_bounds = shapes.bounds(
@@ -222,15 +193,30 @@ class AgentSpec(Table):
         if self.G is None:
             return
         with at("disturbance_bounds"):
-            rows = values.as_list(self.disturbance_bounds)
-            count = len(rows) if len(values.as_list(rows[0])) > 1 else 1
-            require_at_most(count, limits.STATES, "disturbances")
-            numbers = [str(index + 1) for index in range(count)]
-            self.disturbance_bounds = shapes.bounds(
-                rows, numbers, "disturbance", shapes.finite_interval
+            self.disturbance_bounds = shapes.numbered_bounds(
+                self.disturbance_bounds, "disturbance", limits.STATES, shapes.finite_interval
             )
         with at("G"):
+            count = len(self.disturbance_bounds)
             self.G = shapes.matrix(self.G, len(self.states), count, "states x disturbance_bounds")
+
+    def _limit_outputs(self) -> None:
+        """Turn bounds on y = C x + D u into constraints, which is how they are stored."""
+        if (self.C is None and self.D is None) != (self.output_bounds is None):
+            raise InputError("C and output_bounds go together; one of them is missing")
+        if self.output_bounds is None:
+            return
+        with at("output_bounds"):
+            bounds = shapes.numbered_bounds(self.output_bounds, "output", limits.CONSTRAINTS)
+        entries: list[dict[str, object]] = [{"min": lo, "max": hi} for lo, hi in bounds]
+        for key, part, names in (("C", "terms", self.states), ("D", "inputs", self.inputs)):
+            if (given := getattr(self, key)) is not None:
+                with at(key):
+                    rows = shapes.grid(given, len(bounds), len(names), "a row for each output")
+                    for entry, row in zip(entries, rows, strict=True):
+                        entry[part] = {self.name: [values.finite(item) for item in row]}
+        self.constraints = [*self.constraints, *map(ConstraintSpec.read, entries)]
+        self.C = self.D = self.output_bounds = None
 
     def _shape_point_and_bounds(self, what: str, names: list[str]) -> None:
         """Fill in the operating point (zero) and the bounds (none) where the file is silent."""
@@ -286,6 +272,14 @@ def _shared(value: object) -> bool | list[str]:
 class NetworkSpec(Table):
     """A whole network file, with every agent's name resolved and every shape checked."""
 
+    ADVICE: ClassVar = {
+        "ts sample_time sampling_time period timestep": "did you mean 'dt'?",
+        "subsystems nodes": "did you mean 'agents'?",
+        "noise_bounds input_rate_bounds state_bounds input_bounds constraints": (
+            "it belongs to an agent, below its [[agents]]"
+        ),
+    }
+
     format: Whole = FORMAT
     name: Name | None = None
     time: Annotated[Time, choice("continuous", "discrete")]
@@ -294,8 +288,20 @@ class NetworkSpec(Table):
     delay: Delay = None
     shared_parameters: Annotated[bool | list[str], PlainValidator(_shared)] = False
     links: Annotated[list[tuple[str, str]], PlainValidator(_links)] = Field([])
-    parameters: Annotated[dict[str, ParameterSpec], PlainValidator(_parameters)] = Field({})
+    parameters: Any = None
     agents: Any
+
+    @classmethod
+    def with_parameters(cls, data: object) -> tuple[Self, dict[str, str]]:
+        """The file, and `Declared.folded`. Parameters come first, as any number may name them."""
+        keys = cls.known_keys(data)
+        with at("parameters"):
+            declared = Declared(keys.pop("parameters", None))
+            parameters = declared.specs()
+        with values.naming(declared):
+            spec = cls.read(keys)
+        spec.parameters = parameters
+        return spec, declared.folded
 
     @model_validator(mode="after")
     def _resolve(self) -> Self:
@@ -303,6 +309,10 @@ class NetworkSpec(Table):
             raise InputError(
                 'discretization: "exact" is for a continuous model, but time is "discrete", which '
                 "says nothing of what happens between ticks"
+            )
+        if self.time == "discrete" and "discretization" in self.model_fields_set:
+            doubt(
+                'discretization has no effect, since time is "discrete"; is the model continuous?'
             )
         self.agents = _agents(self.agents)
         inputs = {agent.name: len(agent.inputs) for agent in self.agents}

@@ -18,7 +18,7 @@ def summarize(network: Network) -> Plain:
     limited = _limited_states(network)
     agents = [
         {
-            **_agent(model, limited[network.state_slices[name]]),
+            **_agent(model, limited[network.state_slices[name]], network.dt),
             "discretization_error": errors[name].relative if errors else None,
         }
         for name, model in network.agents.items()
@@ -31,6 +31,8 @@ def summarize(network: Network) -> Plain:
         "dt": network.dt,
         "discretization": network.discretization,
         "discretization_error": max((error.relative for error in errors.values()), default=None),
+        "features": sorted(network.features),
+        "shared_parameters": sorted({x for model in network.agents.values() for x in model.shared}),
         "states": len(network.operating_state),
         "inputs": len(network.operating_input),
         "edges": [list(edge) for edge in network.edges],
@@ -42,7 +44,7 @@ def summarize(network: Network) -> Plain:
     }
 
 
-def _agent(model: AgentModel, limited: Array) -> Plain:
+def _agent(model: AgentModel, limited: Array, dt: float) -> Plain:
     held = np.abs(model.input_limits.H).sum(axis=0)
     return {
         "name": model.name,
@@ -54,6 +56,10 @@ def _agent(model: AgentModel, limited: Array) -> Plain:
         "disturbances": model.G.shape[2],
         "state_limits": list(model.state_limits.labels),
         "input_limits": list(model.input_limits.labels),
+        "rate_limits": list(model.rate_limits.labels) if model.rate_limits else [],
+        "mixed_limits": list(model.mixed_limits.labels) if model.mixed_limits else [],
+        "noise_bounds": None if model.noise is None else model.noise.tolist(),
+        "delay": model.delay and [steps * dt for steps in model.delay],
         "unlimited_states": [x for x, has in zip(model.states, limited, strict=True) if not has],
         "unlimited_inputs": [u for u, has in zip(model.inputs, held, strict=True) if not has],
     }
@@ -64,6 +70,8 @@ def _limited_states(network: Network) -> Array:
     counts = np.zeros(len(network.operating_state))
     for model in network.agents.values():
         in_limits = np.count_nonzero(model.state_limits.H, axis=0)
+        if model.mixed_limits:
+            in_limits += np.count_nonzero(model.mixed_limits.H[:, : len(in_limits)], axis=0)
         for name, block in model.blocks.items():
             counts[network.state_slices[name]] += in_limits[block]
     return counts
@@ -85,7 +93,7 @@ def _qualified(agents: list[Plain], key: str) -> list[str]:
 def _warnings(network: Network, agents: list[Plain], sample_time: str | None) -> list[str]:
     """What is likely to be a mistake."""
     warnings = [sample_time] if sample_time else []
-    if not any(agent["state_limits"] for agent in agents):
+    if not any(agent["state_limits"] or agent["mixed_limits"] for agent in agents):
         warnings.append("no state has a limit, so there is nothing to keep the plant within")
     if free := _qualified(agents, "unlimited_inputs"):
         warnings.append(f"inputs with no limit, which the backup may drive hard: {listed(free)}")
@@ -115,7 +123,7 @@ def _notes(network: Network, agents: list[Plain]) -> list[str]:
     found = {
         "states with no limit of their own": _qualified(agents, "unlimited_states"),
         "agents with no input": [name for name, model in models.items() if not model.inputs],
-        "uneven limits, where the nearer side counts because safe sets are symmetric": [
+        "uneven limits, where the nearer side counts for an ellipsoid, which is symmetric": [
             name
             for name, model in models.items()
             if _is_lopsided(model.state_limits) or _is_lopsided(model.input_limits)

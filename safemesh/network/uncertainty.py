@@ -9,10 +9,11 @@ import numpy as np
 
 from safemesh.errors import InputError
 from safemesh.model import Array
-from safemesh.network.schema import AgentSpec, NetworkSpec, ParameterSpec
+from safemesh.network.parameters import ParameterSpec
+from safemesh.network.schema import AgentSpec, NetworkSpec
 from safemesh.reading import limits, values
 from safemesh.reading.expressions import Scope, names_in
-from safemesh.reading.wording import at, listed, require_at_most, shown
+from safemesh.reading.wording import at, listed, require_at_most, shown, unknown
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,25 @@ def match_parameter_case(spec: NetworkSpec) -> None:
                 dict(zip(respelled(list(vertex)), vertex.values(), strict=True))
                 for vertex in agent.parameter_vertices
             ]
+
+
+def drop_folded(spec: NetworkSpec, folded: Mapping[str, str]) -> None:
+    """Forget the parameters that only numbers named, since those now hold the values."""
+    used = set().union(*map(names_used, spec.agents))
+    varied = {name.casefold() for a in spec.agents for x in a.parameter_vertices for name in x}
+    for spelling, name in folded.items():
+        if spelling != name and (name in used or name in folded):
+            raise unknown("parameter", spelling, [name])
+        if name.casefold() in varied:
+            raise InputError(
+                f"parameters: {shown(name)} varies over parameter_vertices, so only matrices "
+                "may name it"
+            )
+    kept = {name.casefold() for name in used}
+    if isinstance(spec.shared_parameters, list):
+        kept.update(name.casefold() for name in spec.shared_parameters)
+    for name in {name for name in folded.values() if name.casefold() not in kept}:
+        del spec.parameters[name]
 
 
 def resolve_shared(spec: NetworkSpec) -> None:

@@ -6,12 +6,12 @@ import re
 from typing import Any
 
 from safemesh.model import Plain
+from safemesh.network.parameters import ParameterSpec
 from safemesh.network.schema import (
     FORMAT,
     AgentSpec,
     InputConstraintSpec,
     NetworkSpec,
-    ParameterSpec,
 )
 from safemesh.reading.shapes import Interval
 

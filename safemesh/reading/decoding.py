@@ -18,6 +18,7 @@ _MARKS = (  # UTF-32 first, since its little-endian mark starts like UTF-16's
 _STRAY = re.compile("[\udc80-\udcff]")
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|\ufffd")
+_WORKBOOK = re.compile(rb"xl/workbook|opendocument\.spreadsheet")
 _STRING_OR_COMMENT = re.compile(rf"({STRING})|\#.*")
 
 
@@ -38,11 +39,22 @@ def decode(content: bytes) -> str:
     return "\n".join(_from_code_page(line, k) for k, line in enumerate(text.split("\n"), 1))
 
 
+def refuse_workbook(content: bytes) -> None:
+    """Excel's and LibreOffice's own files, of which the newer ones are ZIP archives as .npz is."""
+    is_zipped = content.startswith(b"PK") and _WORKBOOK.search(content[:200] + content[-65536:])
+    if is_zipped or content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            "this is a spreadsheet; save each sheet as CSV, which `safemesh import` reads for "
+            "matrices, and `safemesh identify` for a log"
+        )
+
+
 def _not_text(content: bytes) -> InputError:
+    refuse_workbook(content)
     advice = "save it as UTF-8"
     if content.startswith((b"MATLAB", b"PK")):
         advice = "`safemesh import` makes a network file from .mat and .npz files"
-    return InputError(f"this is not TOML or JSON text in a known encoding; {advice}")
+    return InputError(f"this is not text in a known encoding; {advice}")
 
 
 def _from_code_page(line: str, number: int) -> str:

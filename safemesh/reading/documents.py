@@ -10,11 +10,15 @@ from safemesh.files import StrPath
 from safemesh.model import Plain
 from safemesh.reading import limits
 from safemesh.reading.decoding import STRING, decode
-from safemesh.reading.wording import at, shown
+from safemesh.reading.wording import at, doubt, shown
 
 MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"
 DECIMAL_COMMA = "if that is a decimal comma, write a decimal point"
+BACKSLASH = "between double quotes, write a backslash twice"
 
+_YAML = re.compile(r"(?:\s|#.*)*+(?:---|(?:- )?[\w\"'-]++:\s)")
+_CSV = re.compile(r"^[^=\[\]{}#\n]*[,;\t][^=\[\]{}#\n]*$", re.MULTILINE)
+_DIVISION = re.compile(r"[0-9.)]\s*// *[-+(]*(?:[0-9.]+|\w+\s*[,\]}]|\w{1,2}\s*$)")
 _TOO_DEEP = f"it is nested more than {limits.NESTING} levels deep"
 # tomllib's time and memory grow with the square of a dotted key's length.
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
@@ -93,6 +97,16 @@ def _parse_leniently(text: str, is_json: bool) -> object:
         return _parse(text, is_json)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
         language = "JSON" if is_json else "TOML"
+        if _YAML.match(text):
+            raise InputError(
+                "this looks like YAML, which is not read; write the same keys as TOML "
+                "(dt = 0.1), or convert it to JSON"
+            ) from None
+        if "=" not in text and not is_json and _CSV.search(text):
+            raise InputError(
+                "this looks like CSV, not TOML or JSON; `safemesh import` makes a network file "
+                "from matrices, and `safemesh identify` from a log"
+            ) from None
         raise InputError(f"not valid {language}: {error}{_context(text, str(error))}") from None
 
 
@@ -120,6 +134,10 @@ def _retyped(match: re.Match[str], is_json: bool) -> str:
     """The strict spelling of what was pasted from a paper or from MATLAB, outside of strings."""
     kind = str(match.lastgroup)
     text = match[kind]
+    if kind == "dropped" and text.startswith("//"):
+        nearby = match.string[max(0, match.start() - 40) : match.end()].rpartition("\n")[2]
+        if _DIVISION.search(nearby):
+            doubt(f'in {shown(nearby.strip())}, // starts a comment; to divide, write "a / b"')
     if kind == "word":
         infinity = "Infinity" if is_json else "inf"
         return infinity if text.lower().startswith("inf") else text.lower()
@@ -139,8 +157,17 @@ def _context(text: str, message: str) -> str:
         return f"{context}; {DECIMAL_COMMA}"
     if "overwrite" in message or "twice" in message:
         return f"{context}; a key is given twice"
-    if re.match(r"[-+]?[^\W\d]|[*/(]", line[column:]) and "=" in line[:column]:
-        return f"{context}; names and expressions go in quotes"
+    before, after = line[:column], line[column:]
+    if "\\" in line[max(0, column - 2) : column + 1] or "hex value" in message:
+        return f"{context}; {BACKSLASH}"
+    if before.count("{") > before.count("}") and re.fullmatch(r"\s*(#.*)?", after):
+        return f"{context}; in TOML 1.0 a {{ table }} stays on one line, so join its lines"
+    if not after[:1].isascii() and ("=" not in before or re.match(r"[\w.-]+\s*=", after)):
+        return f"{context}; a key with letters other than A to Z goes in quotes"
+    if "=" in before and "[" in before and re.match(r"[-+]?[.0-9]|;", after):
+        return f'{context}; put commas between entries, or a MATLAB matrix in quotes: "[0 1; 2 3]"'
+    if re.match(r"[-+]?[^\W\d]|[*/(^%]|[-+] ", after) and "=" in before:
+        return f"{context}; names, expressions and percentages go in quotes"
     return context
 
 

@@ -1,9 +1,10 @@
-"""Matrix entries such as ``-(k1 + k2) / 24``. They are parsed, never evaluated as Python."""
+"""Expressions such as ``-(k1 + k2) / 24``. They are parsed, never evaluated as Python."""
 
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Context, Decimal
 
 from safemesh.errors import InputError
 from safemesh.reading import limits
@@ -13,6 +14,9 @@ from safemesh.reading.wording import require_at_most, shown, unknown
 NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 NAME = r"[^\W\d]\w*+"
 _TOKEN = re.compile(rf"(?P<number>{NUMBER})|(?P<name>{NAME})|(?P<symbol>\*\*|\S)")
+
+CONSTANTS = {"pi": math.pi, "π": math.pi}
+"""A parameter of the same name comes first."""
 
 Scope = Mapping[str, float | None]
 """Each parameter's value, or None if it is uncertain."""
@@ -32,7 +36,7 @@ def names_in(text: str) -> set[str]:
 
 
 def parse_affine(text: str, scope: Scope) -> Affine:
-    """Parse numbers, parameter names, ``+ - * /`` and round brackets.
+    """Parse numbers, parameter names, ``+ - * /`` and brackets, and ``^`` and sqrt if known.
 
     Raises
     ------
@@ -47,7 +51,7 @@ def parse_affine(text: str, scope: Scope) -> Affine:
 
 
 class _Parser:
-    """Recursive descent: a sum of products of signed atoms."""
+    """Recursive descent: a sum of products of signed powers of atoms."""
 
     def __init__(self, text: str, scope: Scope) -> None:
         tokens = [(str(token.lastgroup), token[0]) for token in _TOKEN.finditer(text)]
@@ -78,11 +82,15 @@ class _Parser:
             value = (_multiply if operator == "*" else _divide)(value, self._signed(depth))
         return value
 
-    def _signed(self, depth: int) -> Affine:
+    def _signed(self, depth: int, is_exponent: bool = False) -> Affine:
         negative = False
         while operator := self._take("+", "-"):
             negative ^= operator == "-"
         value = self._atom(depth)
+        if self._take("^", "**"):
+            if is_exponent:
+                raise InputError("MATLAB and Python read a^b^c differently; add brackets")
+            value = _power(value, self._signed(depth, is_exponent=True))
         return _multiply(value, Affine(-1.0, {})) if negative else value
 
     def _atom(self, depth: int) -> Affine:
@@ -98,17 +106,22 @@ class _Parser:
         self._tokens.pop()
         if kind == "number":
             return Affine(float(text), {})
+        if self._tokens[-1][1] == "(" and text not in (*self._scope, *CONSTANTS):
+            if text != "sqrt":
+                raise InputError(
+                    f"functions other than sqrt are not allowed; give the value of {shown(text)}"
+                )
+            return _power(self._atom(depth), Affine(0.5, {}))
         if text not in self._scope:
-            if self._take("("):
-                raise InputError(f"functions such as {shown(text)} are not allowed; give the value")
+            if text in CONSTANTS:
+                return Affine(CONSTANTS[text], {})
             raise unknown("parameter", text, self._scope)
         known = self._scope[text]
         return Affine(0.0, {text: 1.0}) if known is None else Affine(known, {})
 
     def _unexpected(self, expected: str) -> InputError:
         kind, text = self._tokens[-1]
-        power = "; write a power as a product"
-        advice = {",": f"; {DECIMAL_COMMA}", "^": power, "**": power}.get(text, "")
+        advice = {",": f"; {DECIMAL_COMMA}", "%": "; a percentage is for `relative`"}.get(text, "")
         found = "the end" if kind == "end" else shown(text)
         return InputError(f"expected {expected}, found {found}{advice}")
 
@@ -121,6 +134,23 @@ def _multiply(left: Affine, right: Affine) -> Affine:
         )
     value, factor = (left, right.constant) if left.slopes else (right, left.constant)
     return Affine(value.constant * factor, {name: s * factor for name, s in value.slopes.items()})
+
+
+def _power(base: Affine, exponent: Affine) -> Affine:
+    if uncertain := base.slopes or exponent.slopes:
+        raise InputError(
+            f"not affine: it has the uncertain {shown(min(uncertain))} in a power or a root; "
+            "declare the result as a parameter of its own"
+        )
+    # In decimal, since the last bit of the C library's pow varies, and fingerprints must not.
+    context = Context(prec=40, traps=[])
+    numbers = (context.create_decimal(Decimal(each.constant)) for each in (base, exponent))
+    result = float(context.power(*numbers))
+    if not math.isfinite(result):
+        raise InputError(
+            f"{base.constant:g} to the power {exponent.constant:g} is no finite real number"
+        )
+    return Affine(result, {})
 
 
 def _divide(value: Affine, divisor: Affine) -> Affine:

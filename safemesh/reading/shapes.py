@@ -7,16 +7,19 @@ from typing import TypeVar
 import numpy as np
 
 from safemesh.errors import InputError
-from safemesh.reading import values
-from safemesh.reading.wording import at, counted, shown
+from safemesh.reading import literals, values
+from safemesh.reading.wording import at, counted, require_at_most, shown
 
 T = TypeVar("T")
 Matrix = list[list[float | str]]
 Interval = tuple[float, float]
+TRANSPOSED = "; it looks transposed"
 
 
 def grid(value: object, rows: int, columns: int, meaning: str) -> list[list[object]]:
     """A list of rows. A flat list may stand for one row or one column, and a number for 1 x 1."""
+    if rows * columns > 1 or literals.is_bracketed(values.unwrapped(value)):
+        value = literals.parsed(value)
     items = values.as_list(value)
     expected = f"expected shape {rows} x {columns} ({meaning})"
     if not any(isinstance(item, list | tuple | np.ndarray) for item in items):
@@ -32,6 +35,8 @@ def grid(value: object, rows: int, columns: int, meaning: str) -> list[list[obje
             found = f"{counted(len(table), 'row')} of {lengths[0]} to {lengths[-1]} entries"
         uniform = len(table) > 1 and len(lengths) == 1  # more likely a column too many
         advice = "" if uniform else _comma_advice(max(table, key=len), columns)
+        if (len(table), lengths) == (columns, [rows]):
+            advice = TRANSPOSED
         raise InputError(f"{expected}, found {found}{advice}")
     return table
 
@@ -63,7 +68,7 @@ def _converted(table: list[list[object]], convert: Callable[[object], T]) -> lis
 
 def vector(value: object, size: int, meaning: str) -> list[float]:
     """Finite numbers, as a flat list, a row or a column."""
-    items = values.as_list(value)
+    items = values.as_list(literals.parsed(value))
     if len(items) == 1:
         items = values.as_list(items[0])
     if len(items) != size:
@@ -101,3 +106,13 @@ def bounds(
         with at(f"{what} {name}"):
             intervals.append(convert(row))
     return intervals
+
+
+def numbered_bounds(
+    value: object, what: str, most: int, convert: Callable[[object], Interval] = interval
+) -> list[Interval]:
+    """As many [lo, hi] as there are, for things that have no names."""
+    rows = values.as_list(literals.parsed(value))
+    count = len(rows) if rows and len(values.as_list(rows[0])) > 1 else 1
+    require_at_most(count, most, f"{what}s")
+    return bounds(rows, [str(index + 1) for index in range(count)], what, convert)

@@ -1,7 +1,7 @@
 """Tables of keys in users' files, checked by pydantic, with errors in plain words."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
@@ -10,11 +10,17 @@ from safemesh.reading import values
 from safemesh.reading.wording import at, shown
 
 T = TypeVar("T")
+_REMARKS = {
+    "description comment comments note notes title author unit units": (
+        "keep such text in a comment, after # in TOML or // in JSON"
+    )
+}
 
 Name = Annotated[str, PlainValidator(values.name)]
 Finite = Annotated[float, PlainValidator(values.finite)]
 Positive = Annotated[float, PlainValidator(values.positive)]
 NotNegative = Annotated[float, PlainValidator(values.not_negative)]
+Fraction = Annotated[float, PlainValidator(values.fraction)]
 Whole = Annotated[int, PlainValidator(values.whole)]
 
 
@@ -63,6 +69,8 @@ class Table(BaseModel):
     """Keys match in any letter case, an unknown one is refused, and an empty one is absent."""
 
     model_config = ConfigDict(defer_build=True)
+    ADVICE: ClassVar[dict[str, str]] = {}
+    """What to write instead, for keys that people expect: lower-case names parted by spaces."""
 
     @model_validator(mode="before")
     @classmethod
@@ -75,10 +83,20 @@ class Table(BaseModel):
         data = values.unwrapped(data)
         if not isinstance(data, Mapping):
             raise InputError(f"expected a table of keys and values, found {shown(data)}")
-        fields = cls.model_fields
-        keys = [values.one_of(key, fields, "key") for key in data]
+        keys = [cls._key(key) for key in data]
         values.require_distinct(keys, "key")
         return {k: v for k, v in zip(keys, data.values(), strict=True) if not values.is_absent(v)}
+
+    @classmethod
+    def _key(cls, given: object) -> str:
+        try:
+            return values.one_of(given, cls.model_fields, "key")
+        except InputError:
+            word = values.name(given).casefold()
+            for words, advice in (cls.ADVICE | _REMARKS).items():
+                if word in words.split():
+                    raise InputError(f"unknown key {shown(given)}; {advice}") from None
+            raise
 
     @classmethod
     def read(cls, data: object) -> Self:

@@ -3,21 +3,28 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
+from types import MappingProxyType
 
 import numpy as np
 
 from safemesh.errors import InputError
 from safemesh.reading import limits
-from safemesh.reading.documents import DECIMAL_COMMA, MINUS_SIGNS
-from safemesh.reading.expressions import NUMBER
-from safemesh.reading.wording import require_at_most, shown, unknown
+from safemesh.reading.documents import BACKSLASH, DECIMAL_COMMA, MINUS_SIGNS
+from safemesh.reading.expressions import NUMBER, Scope, parse_affine
+from safemesh.reading.wording import doubt, require_at_most, shown, unknown
 
 _INVISIBLE = dict.fromkeys("\u200b\u2060\ufeff\u200e\u200f\u202a\u202b\u202c\u202d\u202e")
 _TEXT = str.maketrans({**_INVISIBLE, "\u00a0": " ", "\u202f": " "})
 _FORMULA = str.maketrans({**dict.fromkeys(MINUS_SIGNS, "-"), **dict.fromkeys("×·⋅∗", "*")})
 _NUMBER = re.compile(rf"[-+]? *+(?:{NUMBER}|inf|infinity|nan)", re.IGNORECASE | re.ASCII)
+_PLUS_MINUS = re.compile(r"[0-9] ?(?:\+/?-|±) ?[0-9.]")
+_SPAN = re.compile(rf"-?{NUMBER}-{NUMBER}")
+_EATEN_ESCAPE = re.compile(r"\t(?:heta|au|imes|ilde)|\n(?:u|abla)\b|\rho|\frac|^[\t\n\r\f][a-z]")
+_NAMED: ContextVar[Scope] = ContextVar("named", default=MappingProxyType({}))
 
 
 def tidy(text: str) -> str:
@@ -25,19 +32,50 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(_TEXT)).strip()
 
 
-def _formula(text: str) -> str:
+def formula(text: str) -> str:
+    """The text of a number or an expression, with one spelling for each sign."""
     return " ".join(tidy(text).translate(_FORMULA).replace("∞", "inf").split())
 
 
+def plain_number(text: str) -> float | None:
+    """The number that `text` spells with no arithmetic, if it does."""
+    text = formula(text)
+    return float(text.replace(" ", "")) if _NUMBER.fullmatch(text) else None
+
+
+@contextmanager
+def naming(scope: Scope) -> Iterator[None]:
+    """Let every number that is read in the block be an expression in these parameters."""
+    outer = _NAMED.set(scope)
+    try:
+        yield
+    finally:
+        _NAMED.reset(outer)
+
+
+def _evaluated(text: str) -> float:
+    if (plain := plain_number(text)) is not None:
+        return plain
+    try:
+        if re.search(r"[0-9],[0-9]", text := formula(text)):
+            raise InputError(DECIMAL_COMMA)
+        if _PLUS_MINUS.search(text) or _SPAN.fullmatch(text):
+            raise InputError("write an interval as [lo, hi], and a difference with spaces")
+        value = parse_affine(text, _NAMED.get())
+        if value.slopes:
+            raise InputError(f"{shown(min(value.slopes))} is uncertain, and this must be known")
+    except InputError as error:
+        raise InputError(f"expected a number, found {shown(text)}; {error}") from None
+    return value.constant
+
+
 def number(value: object) -> float:
-    """A number that may be infinite, but not NaN."""
+    """A number that may be infinite, but not NaN. Text may be an expression in known values."""
     value = unwrapped(value)
-    if isinstance(value, str) and _NUMBER.fullmatch(text := _formula(value)):
-        value = float(text.replace(" ", ""))
+    if isinstance(value, str):
+        value = _evaluated(value)
     if isinstance(value, bool) or not isinstance(value, Real):
-        comma = isinstance(value, str) and re.search(r"[0-9],[0-9]", value)
-        advice = f"; {DECIMAL_COMMA}" if comma else ""
-        raise InputError(f"expected a number, found {shown(value)}{advice}")
+        raise InputError(f"expected a number, found {shown(value)}")
     try:
         result = float(value)
     except OverflowError:
@@ -68,6 +106,17 @@ def not_negative(value: object) -> float:
     return result
 
 
+def is_percentage(value: object) -> bool:
+    return isinstance(value, str) and tidy(value).endswith("%")
+
+
+def fraction(value: object) -> float:
+    """0.2, or "20%"."""
+    if is_percentage(value := unwrapped(value)):
+        return not_negative(tidy(str(value))[:-1]) / 100
+    return not_negative(value)
+
+
 def whole(value: object) -> int:
     result = not_negative(value)
     if not result.is_integer() or result > 2**53:
@@ -77,9 +126,18 @@ def whole(value: object) -> int:
 
 def entry(value: object) -> float | str:
     """A matrix entry: a finite number, or the text of an expression."""
-    if isinstance(value, str) and not _NUMBER.fullmatch(text := _formula(value)):
-        return text
-    return finite(value)
+    if not isinstance(value, str) or plain_number(value) is not None:
+        return finite(value)
+    _doubt_escape(value.lstrip(" "))
+    if _PLUS_MINUS.search(text := formula(value)):
+        doubt(f"in {shown(text)}, +- only subtracts; for a tolerance, declare a parameter")
+    return text
+
+
+def _doubt_escape(text: str) -> None:
+    """Between double quotes, the first two characters of \\theta are a tab."""
+    if _EATEN_ESCAPE.search(text):
+        doubt(f"{shown(text)} is read as {shown(formula(text))}; {BACKSLASH}")
 
 
 def flag(value: object) -> bool:
@@ -98,7 +156,8 @@ def name(value: object) -> str:
         raise InputError(f"expected a name, found {shown(value)}")
     require_at_most(len(text), limits.NAME_CHARACTERS, "characters")
     if any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in text):
-        raise InputError(f"the name {shown(text)} holds a control character")
+        raise InputError(f"the name {shown(text)} holds a control character; {BACKSLASH}")
+    _doubt_escape(value)
     return text
 
 

@@ -20,7 +20,7 @@ from safemesh.reading.documents import parse_document, read_document
 from safemesh.reading.expressions import parse_affine
 from support import examples
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::safemesh.errors.InputWarning")
 
 SAMPLES = examples.ROOT / "tests/samples/format1"
 SCOPE = {"c": 3.0, "k": None, "θ_2": None}
@@ -86,8 +86,12 @@ def test_expressions_agree_with_exact_arithmetic():
         ("c / (1 + k)", "not affine"),
         ("1 / (c - 3)", "divides by zero"),
         ("1e200 * 1e200", "not finite"),
-        ("c ** 2", "power"),
-        ("sqrt(c)", "functions"),
+        ("k ** 2", "not affine"),
+        ("sqrt(k)", "not affine"),
+        ("sqrt(-c)", "no finite real number"),
+        ("9 ^ (9 ^ 9)", "no finite real number"),
+        ("2 ^ 3 ^ 2", "add brackets"),
+        ("exp(c)", "functions"),
         ("2 k", "expected \\+"),
         ("(k", "closing bracket"),
         ("c.real", "found '.'"),
@@ -100,7 +104,7 @@ def test_what_is_no_affine_expression(text, cause):
 
 
 @settings(max_examples=150)
-@given(st.text("ck019.e+-*/() ,_θ²٣\n", max_size=12))
+@given(st.text("ck019.e+-*/^() ,_θ²٣\n", max_size=12))
 def test_any_text_parses_to_finite_numbers_or_is_refused(text):
     with suppress(InputError):
         affine = parse_affine(text, SCOPE)

@@ -6,17 +6,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import typer
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.io import savemat
-from typer.testing import CliRunner
 
-from safemesh import InputError, Network, load_network
+from safemesh import InputError, Network
 from safemesh.launch.commands.import_ import import_
 from safemesh.network.accuracy import nominal_matrix
 from safemesh.network.discretization import at_parameters
-from safemesh.network.importing import read_variables
+from safemesh.reading.variables import read_variables
 
 LINE = np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
 SPRINGS = np.kron(LINE, [[0, 0], [-1, 0]])
@@ -138,19 +136,6 @@ def test_a_discrete_system_keeps_its_sample_time():
         Network.from_state_space(system, [2, 2, 2], dt=0.1)
 
 
-@pytest.fixture
-def run_import(tmp_path):
-    app = typer.Typer()
-    app.command()(import_)
-
-    def run(file, *flags):
-        arguments = [str(tmp_path / file), "-o", str(tmp_path / "out.json"), *flags]
-        output = CliRunner().invoke(app, arguments, catch_exceptions=False).output
-        return load_network(tmp_path / "out.json"), output
-
-    return run
-
-
 @pytest.mark.parametrize("layout", ["npz", "mat", "struct", "sparse"])
 def test_import_takes_everything_from_the_file(layout, run_import, tmp_path):
     names = ["p1", "velocity1", "p2", "v2", "p3", "v3"]
@@ -193,7 +178,7 @@ def test_import_takes_the_rest_from_flags(run_import, tmp_path):
         ({"A": A.astype(object), "B": B}, FLAGS, "'A': .*would have to be unpickled"),
         ({"A": A, "B": B}, (*FLAGS, "--bound", "x7=0:1"), "--bound: unknown state or input 'x7'"),
         ({"A": A, "B": B}, (*FLAGS, "--bound", "x1=1:2"), "operating point"),
-        (b"MATLAB 7.3 MAT-file", FLAGS, "-v7"),
+        (b"# Created by Octave 9", FLAGS, "-v7"),
         (b"MATLAB 5.0 MAT-file, cut short", FLAGS, "cannot read it"),
         (b"PK\3\4 cut short", FLAGS, "cannot read it"),
         (b"1, 2, 3", FLAGS, "neither a .mat nor a .npz"),

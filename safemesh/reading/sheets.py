@@ -1,0 +1,153 @@
+"""CSV as spreadsheets and programs really save it, in any locale."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from safemesh.errors import InputError
+from safemesh.files import StrPath
+from safemesh.model import Array
+from safemesh.reading import limits, values
+from safemesh.reading.decoding import decode
+from safemesh.reading.documents import DECIMAL_COMMA, read_bytes
+from safemesh.reading.wording import counted, doubt, shown
+
+SUFFIXES = (".csv", ".tsv", ".txt")
+Row = tuple[int, list[str]]
+"""A row's number, as a spreadsheet shows it, and its cells."""
+
+_SAMPLE_LINES = 200
+_DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[0-9]{1,3}(?:[, '’][0-9]{3})+\.[0-9]+"),
+    ",": re.compile(r"[-+]?[0-9]{1,3}(?:[. '’][0-9]{3})+,[0-9]+"),
+}
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+
+
+class Sheet:
+    """The rows of a CSV file. Its numbers must agree on one decimal mark."""
+
+    def __init__(self, path: StrPath) -> None:
+        self._lines = decode(read_bytes(path, limits.IMPORT_BYTES)).split("\n")
+        if declared := _DECLARED.fullmatch(self._lines[0]):
+            self._lines[0] = ""
+        self.delimiter = declared[1] if declared else _delimiter(self._lines)
+        self._marks: dict[str, str] = {}  # where each decimal mark was first seen
+        self._is_comma_decimal = self.delimiter == ";"
+
+    def rows(self) -> Iterator[Row]:
+        """Every row that holds something."""
+        lines: Iterator[str] = iter(self._lines)
+        if self.delimiter == " ":
+            lines = map(str.strip, lines)
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                if any(cells) and not "".join(cells).isspace():
+                    yield reader.line_num, cells
+        except csv.Error as error:
+            raise InputError(f"row {reader.line_num}: {error}; is a quote left open?") from None
+
+    def numbers(self, cells: Sequence[str], rows: Sequence[int], column: str) -> Array:
+        """The cells of one column, which lie in `rows`. An empty one gives NaN."""
+        text = "\n".join(cells)
+        marks = {mark for mark in ".," if mark in text}
+        if (
+            marks <= self._marks.keys()
+            and "_" not in text
+            and ("," not in marks or self._is_comma_decimal)
+        ):
+            with suppress(ValueError):  # the cell is found below
+                found = np.array(text.replace(",", ".").split("\n"), dtype=float)
+                if np.isfinite(found).all():
+                    return found
+        places = (f"row {row}, column {column}" for row in rows)
+        return np.array(
+            [self.number(cell, place) for cell, place in zip(cells, places, strict=True)]
+        )
+
+    def number(self, cell: str, place: str) -> float:
+        """One cell, which may be infinite. An empty one gives NaN."""
+        if not (text := values.formula(cell)):
+            return np.nan
+        if (found := number_in(text)) is None:
+            raise InputError(f"{place}: expected a number, found {shown(cell)}")
+        if mark := _decimal_mark(text):
+            self._marks.setdefault(mark, f"{place} has {shown(cell)}")
+            self._is_comma_decimal |= mark == "," and not _MAYBE_THOUSANDS.fullmatch(text)
+        if len(self._marks) > 1:
+            raise InputError(
+                f"decimal points and commas are mixed: {' and '.join(self._marks.values())}; "
+                "save the numbers with one decimal mark and no thousands separator"
+            )
+        return found
+
+    def require_clear_commas(self) -> None:
+        """Call this once every number is read."""
+        if "," in self._marks and not self._is_comma_decimal:
+            raise InputError(
+                f"{self._marks[',']}, where the comma may mark decimals or thousands; save the "
+                "numbers with decimal points and no thousands separator"
+            )
+
+
+def _decimal_mark(text: str) -> str:
+    return max(".,", key=text.rfind) if "." in text or "," in text else ""
+
+
+def number_in(cell: str) -> float | None:
+    """The number in a cell, with either decimal mark. Arithmetic is not read: 1/2 may be a date."""
+    text = values.formula(cell)
+    if (mark := _decimal_mark(text)) and _GROUPED[mark].fullmatch(text):
+        text = re.sub(rf"[^-0-9{mark}]", "", text)
+    return values.plain_number(text.replace(",", "."))
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The one that brings out the most numbers. A comma comes last, since it may be in them."""
+    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+
+    def numeric_rows(delimiter: str) -> int:
+        rows = csv.reader((line[:10_000] for line in sample), delimiter=delimiter)
+        with suppress(csv.Error):
+            return sum(len(row) > 1 and any(number_in(c) is not None for c in row) for row in rows)
+        return 0
+
+    counts = {delimiter: numeric_rows(delimiter) for delimiter in ";\t|, "}
+    return next((d for d, count in counts.items() if 2 * count > max(counts.values())), ",")
+
+
+def read_table(path: StrPath) -> tuple[Array, list[str], list[str]]:
+    """A block of numbers, with the labels above its columns and beside its rows, if it has any."""
+    sheet = Sheet(path)
+    rows = list(sheet.rows())
+    is_numeric = (any(number_in(cell) is not None for cell in cells) for _, cells in rows)
+    if (top := next((k for k, found in enumerate(is_numeric) if found), None)) is None:
+        raise InputError("it holds no number")
+    body = rows[top:]
+    used = sorted({k for _, cells in body for k, cell in enumerate(cells) if cell.strip()})
+    width = used[-1] + 1
+    columns = list(zip(*((cells + [""] * width)[:width] for _, cells in body), strict=True))
+    first = used[0]
+    has_labels = all(cell.strip() and number_in(cell) is None for cell in columns[first])
+    kept, numbers = range(first + has_labels, width), [number for number, _ in body]
+    table = np.column_stack([sheet.numbers(columns[k], numbers, str(k + 1)) for k in kept])
+    sheet.require_clear_commas()
+    may_be_split = (
+        sheet.delimiter == ","
+        and len(kept) == 2
+        and all(re.fullmatch("[0-9]*", c) for c in columns[-1])
+        and not any("." in c for c in columns[-2])
+    )
+    for i, j in np.argwhere(np.isnan(table))[:1]:
+        advice = f"; {DECIMAL_COMMA}" if may_be_split else ""
+        raise InputError(f"row {numbers[i]}, column {kept[j] + 1}: the number is missing{advice}")
+    if may_be_split and not any(cell.endswith("0") for cell in columns[-1]):
+        doubt(f"it is read as {counted(len(table), 'row')} of 2 whole numbers; {DECIMAL_COMMA}")
+    above = [values.tidy(cell) for cell in rows[top - 1][1][kept.start : width]] if top else []
+    beside = [values.tidy(cell) for cell in columns[first]] if has_labels else []
+    return table, above if len(above) == len(kept) and all(above) else [], beside
