@@ -56,7 +56,7 @@ def _misspells(typed: str, name: str) -> bool:
     if len(ours) != len(theirs):
         return "".join(ours) == "".join(theirs)
     return all(
-        a == b
+        b in (a, a + a[-1])  # or its last key struck twice
         or (
             max(len(a), len(b)) > 3
             and not a.isdigit()
