@@ -12,7 +12,7 @@ from functools import partial
 
 from safemesh.agent.config import AgentConfig
 from safemesh.agent.filters import make_filter
-from safemesh.agent.learner.consultation import Answer, Consultation
+from safemesh.agent.learner.adapter import Answer, LearnerAdapter
 from safemesh.certificate.share import Share
 from safemesh.collective import Program, Result, exchange
 from safemesh.filters.choice import Choice
@@ -67,7 +67,7 @@ class Filtering:
         self._counters = counters
         self._filter, self._fallback = make_filter(config, run, share)
         self._mailbox = Mailbox(counters)
-        self._consultation = Consultation(config.model, learner)
+        self._adapter = LearnerAdapter(config.model, learner)
         self._window_s = math.inf if run.period_s is None else run.period_s * run.deadline
         self._pacing = (
             Pacing.lock_step(config.place.fleet_size, config.patience_s)
@@ -100,7 +100,7 @@ class Filtering:
             self._counters["stale"] += 1
             return []
         if tick.step != self.step:
-            self._consultation.conclude(tick, self._proposal())
+            self._adapter.conclude(tick, self._proposal())
         self.step = tick.step
         self._mailbox.open(tick.conversation)
         if tick.step >= self._run.steps:
@@ -116,7 +116,7 @@ class Filtering:
         """The job that hands the learner its last transition, unless it is still busy."""
         if self._asked_step is not None:
             return None
-        return Work(self._consultation.tell, lambda problem, _: self._log(problem))
+        return Work(self._adapter.tell, lambda problem, _: self._log(problem))
 
     def receive(self, sender: str, message: Data | Need | Alive, now_s: float) -> list[Effect]:
         answers = self._mailbox.receive(sender, message, now_s)
@@ -155,15 +155,15 @@ class Filtering:
         attempt.due_at_s = self._learner_due_at_s(attempt, now_s)
         if self.step in (self._answer.step, self._asked_step):
             return []  # the plant issued the step again; the learner is asked only once
-        observation = self._consultation.observe(attempt.tick, attempt.neighbours)
+        observation = self._adapter.observe(attempt.tick, attempt.neighbours)
         if self._run.learner in BUILT_IN_LEARNERS:
-            self._answer = self._consultation.ask(observation)
+            self._answer = self._adapter.ask(observation)
             return self._log(self._answer.problem)
         if self._asked_step is not None:
             attempt.due_at_s = now_s  # still busy with an earlier step
             return []
         self._asked_step = self.step
-        return [Work(partial(self._consultation.ask, observation), self._on_answer)]
+        return [Work(partial(self._adapter.ask, observation), self._on_answer)]
 
     def _learner_due_at_s(self, attempt: _Attempt, now_s: float) -> float:
         if self._run.period_s is None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 
 _PLAIN = re.compile(r"[a-z][a-z0-9]{0,23}")
 
@@ -14,8 +15,6 @@ def label(name: str) -> str:
     """
     if _PLAIN.fullmatch(name):
         return name
-    import unicodedata  # only now: an agent's memory counts
-
     letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
     stem = "-".join(re.findall(r"[a-z0-9]+", letters))
     stem = stem if stem[:1].isalpha() else f"x{stem}"

@@ -1,6 +1,7 @@
 """Atomic writes: a reader sees the old file or the new one, never a part of either."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,8 +36,6 @@ def replacing(path: StrPath, mode: int = 0o666) -> Iterator[TextIO]:
 
 def remove_tree(folder: Path) -> None:
     """Delete what can be deleted of `folder`."""
-    import shutil  # only now: with its compressors it would add to every agent's memory
-
     shutil.rmtree(folder, ignore_errors=True)
 
 

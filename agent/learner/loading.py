@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
+from safemesh.agent.learner.child import ChildLearner
+from safemesh.agent.learner.socket_learner import SocketLearner
+from safemesh.agent.learner.user_learner import LearnerSetup, UserLearner
 from safemesh.errors import InputError
 from safemesh.learning import Learner
 from safemesh.model import AgentModel
 from safemesh.options import BUILT_IN_LEARNERS
+from safemesh.plant.learners import PushLearner, RandomLearner
 
 SOCKET_PREFIX = "socket://"
 
@@ -20,22 +24,13 @@ def load_learner(spec: str, model: AgentModel, seed: int, isolated: bool = False
     isolated
         Run MODULE:NAME in a child process, so that it cannot make the agent miss a deadline.
     """
-    # An agent's memory counts, so it imports only the kind that it uses.
     if spec in BUILT_IN_LEARNERS:
-        from safemesh.plant.learners import PushLearner, RandomLearner
-
         return PushLearner(model, seed) if spec == "push" else RandomLearner(model, seed)
-
-    from safemesh.agent.learner.user_learner import LearnerSetup, UserLearner
 
     setup = LearnerSetup.of(model, seed)
     if spec.startswith(SOCKET_PREFIX):
-        from safemesh.agent.learner.socket_learner import SocketLearner
-
         return SocketLearner(socket_folder(spec), setup)
     if isolated:
-        from safemesh.agent.learner.child import ChildLearner
-
         return ChildLearner(spec, setup)
     return UserLearner(spec, setup)
 

@@ -24,7 +24,7 @@ def demo(
 
     from safemesh.certificate.describe import describe
     from safemesh.certificate.file import load_certificate
-    from safemesh.launch.commands.execution import Venue, run_into, synthesize_in_fleet
+    from safemesh.launch.commands.execution import Executor, run_into, synthesize_in_fleet
     from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.job import Job
     from safemesh.network.generators import mass_spring
@@ -35,7 +35,7 @@ def demo(
     say("Three masses are joined by springs and dampers, each known only to within 20%.", "")
 
     say(f"1. One process for each mass finds {_SETS} safe sets, talking to its neighbours only.")
-    found = synthesize_in_fleet(Job(network, SynthesisOptions(_SETS)), Venue())
+    found = synthesize_in_fleet(Job(network, SynthesisOptions(_SETS)), Executor())
     found.save(out / "certificate.json")
 
     say("", "2. The certificate is read back and verified, with no solver.", "")
@@ -48,7 +48,7 @@ def demo(
     summaries = {}
     for name, kind in _RUNS.items():
         options = RunOptions(_STEPS, filter=kind, learner="push", plant="worst")
-        summaries[name] = run_into(out / name, Job(network, None, options, certificate), Venue())
+        summaries[name] = run_into(out / name, Job(network, None, options, certificate), Executor())
     rows = [("", "without the filter", "with the filter")]
     columns = [_figures(out / name, summary) for name, summary in summaries.items()]
     rows += [(label, columns[0][label], columns[1][label]) for label in columns[0]]

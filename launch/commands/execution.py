@@ -22,7 +22,7 @@ from safemesh.synthesis import synthesize_centrally
 
 
 @dataclass(frozen=True)
-class Venue:
+class Executor:
     """Where a job runs. `metrics` is HOST:PORT, for a fleet of processes."""
 
     in_process: bool = False
@@ -34,7 +34,7 @@ class Venue:
         return run_fleet(job, recorder, folder, self.metrics, views.relay)
 
 
-def synthesize_in_fleet(job: Job, venue: Venue, folder: Path | None = None) -> Certificate:
+def synthesize_in_fleet(job: Job, executor: Executor, folder: Path | None = None) -> Certificate:
     """The verified certificate that the agents find. The status is shown in `folder`."""
     options = job.synthesis
     assert options is not None
@@ -52,7 +52,7 @@ def synthesize_in_fleet(job: Job, venue: Venue, folder: Path | None = None) -> C
         return bar.at(log.sets_done, f"iteration {latest['iteration']}{size}")
 
     with views.live(render):
-        finishes = venue.perform(replace(job, run=None), log.add, folder)
+        finishes = executor.perform(replace(job, run=None), log.add, folder)
     error = _error(finishes)
     if isinstance(error, SynthesisError):
         with views.live(lambda: bar.at(log.sets_done, "no set found: looking for the cause")):
@@ -74,7 +74,7 @@ def _warn_of_cost(network: Network, options: SynthesisOptions) -> None:
         tell(f"Warning: {warning}")
 
 
-def run_into(folder: Path, job: Job, venue: Venue) -> Plain:
+def run_into(folder: Path, job: Job, executor: Executor) -> Plain:
     """Run, write the folder and return its summary. A run that ends early keeps its trace."""
     assert job.run is not None
     with RunFolder(folder, job) as results:
@@ -86,7 +86,7 @@ def run_into(folder: Path, job: Job, venue: Venue) -> Plain:
 
         try:
             with views.live(render):
-                if error := _error(venue.perform(job, results.writer.add, folder)):
+                if error := _error(executor.perform(job, results.writer.add, folder)):
                     raise error
         except (SafemeshError, KeyboardInterrupt) as stop:
             # Whoever interrupts wants the prompt back, and a long run's report takes a while.

@@ -15,7 +15,7 @@ from safemesh.launch.terminal import say
 from safemesh.options import BUILT_IN_LEARNERS, PATIENCE_S, SIMULATED_PLANTS, RunOptions
 
 if TYPE_CHECKING:
-    from safemesh.launch.commands.execution import Venue
+    from safemesh.launch.commands.execution import Executor
     from safemesh.launch.jobs.job import Job
 
 
@@ -42,7 +42,7 @@ def run(
     metrics: flags.Metrics = None,
 ) -> None:
     """Filter a learner's inputs, with one process for each agent."""
-    from safemesh.launch.commands.execution import Venue, run_into
+    from safemesh.launch.commands.execution import Executor, run_into
     from safemesh.launch.commands.outputs import RUN_FILES, require_writable
     from safemesh.launch.jobs.prepare import metrics_address, prepare_run
     from safemesh.launch.jobs.results import describe_run
@@ -50,7 +50,7 @@ def run(
 
     if in_process and metrics is not None:
         raise InputError("--metrics needs a coordinator, and --in-process has none")
-    venue = Venue(in_process, metrics_address(metrics))
+    executor = Executor(in_process, metrics_address(metrics))
     job = prepare_run(
         load_network(network),
         certificate=certificate,
@@ -71,14 +71,14 @@ def run(
     for name in RUN_FILES:
         require_writable(out / name, faults)
     if job.synthesis is not None:
-        job = _with_certificate(job, venue, out)
-    summary = run_into(out, job, venue)
+        job = _with_certificate(job, executor, out)
+    summary = run_into(out, job, executor)
     say(*describe_run(summary, out))
     if summary["violations"]:
         raise typer.Exit(1)
 
 
-def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
+def _with_certificate(job: Job, executor: Executor, out: Path) -> Job:
     """Synthesise first, in a fleet of its own, so that the filtering agents load no solver."""
     from safemesh.launch.commands.execution import synthesize_in_fleet
     from safemesh.launch.commands.synth import describe_synthesis
@@ -86,7 +86,7 @@ def _with_certificate(job: Job, venue: Venue, out: Path) -> Job:
 
     assert job.run is not None
     _find_users_code(job.run)
-    certificate = synthesize_in_fleet(job, venue, out)
+    certificate = synthesize_in_fleet(job, executor, out)
     say(*describe_synthesis(certificate))
     try:
         require_safe_start(job.network, certificate, job.run)

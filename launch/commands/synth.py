@@ -56,7 +56,7 @@ def synth(
     in_process: flags.InProcess = False,
 ) -> None:
     """Find safe sets and their backups, verify them, and write the certificate."""
-    from safemesh.launch.commands.execution import Venue, synthesize_here, synthesize_in_fleet
+    from safemesh.launch.commands.execution import Executor, synthesize_here, synthesize_in_fleet
     from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.fault_file import load_faults
     from safemesh.launch.jobs.job import Job
@@ -86,7 +86,7 @@ def synth(
         certificate = synthesize_here(loaded, options)
     else:
         job = Job(loaded, options, faults=injected, patience_s=patience)
-        certificate = synthesize_in_fleet(job, Venue(in_process))
+        certificate = synthesize_in_fleet(job, Executor(in_process))
     certificate.save(output)
     say(*describe_synthesis(certificate), f"Wrote {output}")
 

@@ -33,8 +33,8 @@ class Child:
 
     Attributes
     ----------
-    tether
-        The parent's end of the present start's `safemesh.launch.local.tether.Tether`.
+    pipe
+        The parent's end of the present start's `safemesh.launch.local.supervisor_pipe.pipe`.
     is_up
         Whether the present start has loaded.
     """
@@ -44,7 +44,7 @@ class Child:
         self.state = State(folder / "state", bundle)
         self.arguments: list[str] = []
         self.process: subprocess.Popen[bytes] | None = None
-        self.tether: socket.socket | None = None
+        self.pipe: socket.socket | None = None
         self.is_up = False
         self._folder = folder
         self._listener = listener
@@ -53,13 +53,13 @@ class Child:
         self._unread = b""
 
     def start(self) -> None:
-        self.tether, far_end = socket.socketpair()
-        self.tether.setblocking(False)
+        self.pipe, far_end = socket.socketpair()
+        self.pipe.setblocking(False)
         self.is_up, self._unread = False, b""
-        tether_fd, listener_fd = far_end.fileno(), self._listener.fileno()
+        pipe_fd, listener_fd = far_end.fileno(), self._listener.fileno()
         # -P: a user's random.py in the working folder must not stand in for the real one.
         command = [sys.executable, "-P", "-u", "-m", "safemesh.launch.node", str(self._folder)]
-        command += [f"--tether-fd={tether_fd}", f"--listener-fd={listener_fd}", *self.arguments]
+        command += [f"--pipe-fd={pipe_fd}", f"--listener-fd={listener_fd}", *self.arguments]
         with far_end, self._log.open("ab") as log:
             self.process = subprocess.Popen(
                 command,
@@ -67,14 +67,14 @@ class Child:
                 stdout=log,
                 stderr=log,
                 env={**os.environ, **_ONE_THREAD},
-                pass_fds=(tether_fd, listener_fd),
+                pass_fds=(pipe_fd, listener_fd),
                 process_group=0,  # Ctrl-C goes to the parent alone, which ends the fleet in order
             )
 
     def said(self) -> list[str] | None:
-        """The lines that have come over the tether, or None once it has closed."""
+        """The lines that have come over the pipe, or None once it has closed."""
         try:
-            data = self.tether.recv(4096) if self.tether else b""
+            data = self.pipe.recv(4096) if self.pipe else b""
         except BlockingIOError:
             return []
         except OSError:
@@ -84,9 +84,9 @@ class Child:
         return [line.decode() for line in lines] if data else None
 
     def answer(self) -> None:
-        if self.tether is not None:
+        if self.pipe is not None:
             with suppress(OSError):
-                self.tether.send(b".")
+                self.pipe.send(b".")
 
     def has_died(self) -> bool:
         return self.process is not None and self.process.poll() is not None
@@ -102,9 +102,9 @@ class Child:
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.kill()
             self.process.wait()
-        if self.tether is not None:
-            self.tether.close()
-        self.process = self.tether = None
+        if self.pipe is not None:
+            self.pipe.close()
+        self.process = self.pipe = None
 
     def new_output(self) -> Iterator[str]:
         """The lines that it has printed since the last call."""

@@ -120,12 +120,12 @@ class _Supervisor:
 
     def _start(self, child: Child) -> None:
         child.start()
-        assert child.tether is not None
-        self._selector.register(child.tether, selectors.EVENT_READ, child)
+        assert child.pipe is not None
+        self._selector.register(child.pipe, selectors.EVENT_READ, child)
 
     def _unwatch(self, child: Child) -> None:
-        if child.tether is not None and child.tether in self._selector.get_map():
-            self._selector.unregister(child.tether)
+        if child.pipe is not None and child.pipe in self._selector.get_map():
+            self._selector.unregister(child.pipe)
 
     def _kill(self, child: Child) -> None:
         self._unwatch(child)

@@ -8,7 +8,7 @@ from safemesh.coordinator.coordinator import Coordinator, first_failure
 from safemesh.coordinator.status import STATUS_FILE
 from safemesh.launch.commands.outputs import require_writable, set_aside
 from safemesh.launch.jobs.bundle import Bundle
-from safemesh.launch.local.tether import Tether
+from safemesh.launch.local.supervisor_pipe import SupervisorPipe
 from safemesh.launch.node.roles import whole_problem
 from safemesh.launch.node.state import State
 from safemesh.protocol.journal import Mirror, MirrorReader
@@ -23,13 +23,13 @@ def coordinate(
     state: State,
     open_links: Callable[[], Links],
     results: Path | None,
-    tether: Tether | None,
+    pipe: SupervisorPipe | None,
 ) -> bool:
     """Serve until the job ends or a signal comes, and write the results. True if it ended."""
     status_file = None if results is None else results / STATUS_FILE
     if status_file is not None:
         require_writable(status_file)
-    is_new_deployed_run = tether is None and not state.mirrors.exists()
+    is_new_deployed_run = pipe is None and not state.mirrors.exists()
     if results is not None and is_new_deployed_run and (place := set_aside(results)):
         _log.info("moved the earlier run to %s", place)
     mirrors = {name: Mirror(state.mirror(name)) for name in bundle.peers}
@@ -44,12 +44,12 @@ def coordinate(
     )
     serving.append(coordinator)
     coordinator.run()
-    if results is None or (tether is not None and not tether.is_cut):
+    if results is None or (pipe is not None and not pipe.is_cut):
         return coordinator.ending is not None
-    if tether is not None:
+    if pipe is not None:
         for leftover in (*results.glob(".*.draft"), results / STATUS_FILE):
             leftover.unlink(missing_ok=True)
-    cause = "the coordinator was stopped" if tether is None else "the supervisor died"
+    cause = "the coordinator was stopped" if pipe is None else "the supervisor died"
     _write_results(bundle, state, results, coordinator, cause)
     if coordinator.ending is not None:
         state.forget_job()

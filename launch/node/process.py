@@ -1,16 +1,17 @@
 """One process of a fleet, local or deployed: `python -P -m safemesh.launch.node BUNDLE`."""
 
+import argparse
 import logging
 import os
 import signal
-import sys
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
-from safemesh.errors import InputError, SafemeshError, printable
+from safemesh.errors import SafemeshError, printable
 from safemesh.files import remove_tree
 from safemesh.launch.jobs.bundle import KEYS_FILE, Bundle
-from safemesh.launch.local.tether import Tether
-from safemesh.launch.node.options import USAGE, NodeOptions, parse
+from safemesh.launch.local.hosted_agent import HostedAgentRole
+from safemesh.launch.local.supervisor_pipe import SupervisorPipe
 from safemesh.launch.node.roles import AgentRole, Finished, PlantRole, Role
 from safemesh.launch.node.state import State, fleet_id
 from safemesh.protocol.faults import LinkFaults
@@ -41,16 +42,16 @@ class _OneLine(logging.Formatter):
 class Node:
     """A process from its start to its end."""
 
-    def __init__(self, options: NodeOptions) -> None:
+    def __init__(self, options: argparse.Namespace) -> None:
         self._options = options
         self._bundle = Bundle.load(options.bundle)
         self._keys = KeyFile(options.keys or options.bundle / KEYS_FILE)
         self._state = State(options.state or options.bundle / "state", self._bundle)
-        self._tether = None
-        if options.tether_fd is not None:
+        self._pipe = None
+        if options.pipe_fd is not None:
             is_coordinator = self._bundle.name == COORDINATOR
             grace_s = _ORPHANED_COORDINATOR_GRACE_S if is_coordinator else _ORPHAN_GRACE_S
-            self._tether = Tether(options.tether_fd, grace_s)
+            self._pipe = SupervisorPipe(options.pipe_fd, grace_s)
         if options.listener_fd is not None:
             os.set_inheritable(options.listener_fd, False)
 
@@ -62,7 +63,7 @@ class Node:
             with ExitStack() as cleanup:
                 return self._drive(self._role(cleanup))
         finally:
-            if self._tether is not None and self._tether.is_cut:  # nobody else will
+            if self._pipe is not None and self._pipe.is_cut:  # nobody else will
                 remove_tree(self._options.bundle)
                 with suppress(OSError):
                     self._options.bundle.parent.rmdir()
@@ -70,16 +71,14 @@ class Node:
     def _role(self, cleanup: ExitStack) -> Role:
         role: type[Role] = PlantRole if self._bundle.name == PLANT else AgentRole
         if COORDINATOR not in self._bundle.peers:
-            from safemesh.launch.local.hosted_agent import HostedAgentRole
-
             role = HostedAgentRole
-        return role(self._bundle, self._state, self._tether, cleanup)
+        return role(self._bundle, self._state, self._pipe, cleanup)
 
     def _open_links(self) -> Links:
         bundle = self._bundle
-        if self._tether is not None:
+        if self._pipe is not None:
             # A local fleet starts together, so that slow loading is not taken for silence.
-            self._tether.tell("up", None)
+            self._pipe.tell("up", None)
         listener_fd = self._options.listener_fd
         links = Links(
             bundle.name, fleet_id(bundle), self._keys.ring, bundle.listen, bundle.peers, listener_fd
@@ -119,9 +118,9 @@ class Node:
         from safemesh.launch.node.coordinating import coordinate
 
         results = self._options.results
-        if results is None and self._tether is None:
+        if results is None and self._pipe is None:
             results = self._options.bundle / "results"
-        return coordinate(self._bundle, self._state, self._open_links, results, self._tether)
+        return coordinate(self._bundle, self._state, self._open_links, results, self._pipe)
 
 
 def _start_logging(is_supervised: bool) -> None:
@@ -133,17 +132,21 @@ def _start_logging(is_supervised: bool) -> None:
     logger.setLevel(logging.WARNING if is_supervised else logging.INFO)
 
 
+def _parse(arguments: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m safemesh.launch.node")
+    parser.add_argument("bundle", type=Path, help="the folder that holds bundle.json")
+    parser.add_argument("--keys", type=Path, help="the key file (default: BUNDLE/keys.json)")
+    parser.add_argument("--state", type=Path, help="a folder that lasts (default: BUNDLE/state)")
+    parser.add_argument("--results", type=Path, help="the coordinator's (default: BUNDLE/results)")
+    for descriptor in ("--pipe-fd", "--listener-fd"):  # from a local fleet's supervisor
+        parser.add_argument(descriptor, type=int, help=argparse.SUPPRESS)
+    return parser.parse_args(arguments)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Returns 0 only once the job is over, well or not: any other status asks for a restart."""
-    try:
-        options = parse(sys.argv[1:] if arguments is None else arguments)
-    except InputError as error:
-        print(printable(str(error)), file=sys.stderr)
-        return error.exit_status
-    if options is None:
-        print(USAGE)
-        return 0
-    _start_logging(is_supervised=options.tether_fd is not None)
+    options = _parse(arguments)
+    _start_logging(is_supervised=options.pipe_fd is not None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the event loop takes over
     try:
         return 0 if Node(options).run() else _STOPPED

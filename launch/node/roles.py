@@ -21,7 +21,7 @@ from safemesh.errors import SafemeshError
 from safemesh.files import write_text
 from safemesh.kinds import kind_named
 from safemesh.launch.jobs.bundle import Bundle
-from safemesh.launch.local.tether import FaultMarks, Tether
+from safemesh.launch.local.supervisor_pipe import FaultMarks, SupervisorPipe
 from safemesh.launch.node.state import State, read_kept
 from safemesh.learning import Learner
 from safemesh.model import AgentModel, Place, Plain
@@ -62,28 +62,28 @@ class Role(ABC):
     """The driver's `Host`. What must be closed at the end goes on `cleanup`."""
 
     def __init__(
-        self, bundle: Bundle, state: State, tether: Tether | None, cleanup: ExitStack
+        self, bundle: Bundle, state: State, pipe: SupervisorPipe | None, cleanup: ExitStack
     ) -> None:
         self._bundle = bundle
         self._state = state
-        self._tether = tether
+        self._pipe = pipe
         self._cleanup = cleanup
         self.on_progress: Callable[[str, int], None] | None = None
-        if tether is not None:
+        if pipe is not None:
             phase = "run" if bundle.name == PLANT else "synthesis"
             period_s = bundle.run.period_s if bundle.run and phase == "run" else None
             wait_s = _SUPERVISOR_S if period_s is None else period_s / 4
-            marks = FaultMarks(tether, bundle.faults, phase, wait_s)
+            marks = FaultMarks(pipe, bundle.faults, phase, wait_s)
             self.on_progress = marks if marks.steps else None
 
     @abstractmethod
     def make_machine(self, incarnation: int) -> Machine: ...
 
     def keep(self, record: Record) -> bool:
-        if record.kind == "finish" and self._tether is not None:
+        if record.kind == "finish" and self._pipe is not None:
             is_last = self._bundle.name == PLANT or self._bundle.run is None
             if is_last or not record.data["ok"]:
-                self._tether.tell("over", 0)
+                self._pipe.tell("over", 0)
         return False
 
     def hear(self, sender: str, message: Control) -> bool:

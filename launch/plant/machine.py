@@ -12,9 +12,9 @@ from typing import cast
 from safemesh.certificate.certificate import Certificate
 from safemesh.errors import FleetError, SafemeshError
 from safemesh.filters.choice import Choice
+from safemesh.launch.plant.admission import Admission
 from safemesh.launch.plant.io import PlantIO
 from safemesh.launch.plant.log import PlantLog
-from safemesh.launch.plant.roster import Roster
 from safemesh.launch.plant.user_plant import Equipment
 from safemesh.network.network import Network
 from safemesh.options import MAX_SETS, PATIENCE_S, Reason, RunOptions
@@ -60,7 +60,7 @@ class PlantMachine:
         self._network = network
         self._run = run
         self._equipment = equipment
-        self._roster = Roster(network, certificate, run)
+        self._admission = Admission(network, certificate, run)
         self._patience_s = patience_s
         self._pacing = (
             Pacing.lock_step(len(network.agents), patience_s)
@@ -85,7 +85,7 @@ class PlantMachine:
 
     def start(self, now_s: float) -> list[Effect]:
         # Agents that synthesise first may take any time, and watch each other meanwhile.
-        if not self._roster.awaits_certificate:
+        if not self._admission.awaits_certificate:
             self._give_up_at_s = now_s + self._patience_s
         return []
 
@@ -121,7 +121,7 @@ class PlantMachine:
             if now_s >= self._start_at_s:
                 return self._start_run(now_s)
             if now_s >= self._give_up_at_s:
-                absent = ", ".join(self._roster.absent())
+                absent = ", ".join(self._admission.absent())
                 raise FleetError(f"{absent} did not join within {self._patience_s:g} s")
         elif self.phase == "run":
             if now_s >= self._deadline_at_s:
@@ -138,12 +138,12 @@ class PlantMachine:
     def _take_hello(self, agent: str, hello: Hello, now_s: float) -> list[Effect]:
         if self.phase == "done":  # it missed the last tick
             return [Send(agent, self._ticks[agent])] if agent in self._ticks else []
-        known = self._roster.incarnations.get(agent)
-        effects = self._roster.admit(agent, hello, self.step)
-        if self._roster.incarnations.get(agent) == known:
+        known = self._admission.incarnations.get(agent)
+        effects = self._admission.admit(agent, hello, self.step)
+        if self._admission.incarnations.get(agent) == known:
             return effects
         if self.phase == "waiting":
-            if not self._roster.absent():
+            if not self._admission.absent():
                 self._start_at_s, self._give_up_at_s = now_s + _SETTLE_S, math.inf
             return effects
         event = {"step": self.step, "agent": agent, "kind": "joined", "text": "restarted"}
@@ -152,7 +152,7 @@ class PlantMachine:
         return effects + self._issue_attempt(now_s) if self._run.period_s is None else effects
 
     def _start_run(self, now_s: float) -> list[Effect]:
-        certificate = self._roster.certificate
+        certificate = self._admission.certificate
         self._log = PlantLog(self._network, certificate, self._run, self.step)
         self._io = PlantIO(self._network, certificate, self._run, self._equipment, self._log)
         self.phase = "run"
@@ -190,7 +190,7 @@ class PlantMachine:
             self._ticks[agent] = Tick(
                 self._conversation,
                 self.step,
-                self._roster.incarnations[agent],
+                self._admission.incarnations[agent],
                 state,
                 before.applied if before else self._network.agents[agent].operating_input,
                 before.reason if before else "",

@@ -194,8 +194,10 @@ def test_names_stay_text_in_the_status_and_the_metrics(command, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "status", "words"),
-    [(["--help"], 0, "usage"), ([], 2, "one bundle"), (["a", "--kyes=b"], 2, "--kyes")],
+    [(["--help"], 0, "usage"), ([], 2, "required: bundle"), (["a", "--kyes=b"], 2, "--kyes")],
 )
 def test_a_nodes_command_line_says_what_is_wrong(capsys, arguments, status, words):
-    assert main(arguments) == status
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert stop.value.code == status
     assert words in "".join(capsys.readouterr())

@@ -24,7 +24,7 @@ class Answer:
     problem: str | None = None
 
 
-class Consultation:
+class LearnerAdapter:
     """`ask` and `tell` call the learner, and may run on another thread; the rest does not."""
 
     def __init__(self, model: AgentModel, learner: Learner) -> None:

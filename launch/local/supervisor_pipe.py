@@ -15,7 +15,7 @@ from contextlib import suppress
 from safemesh.protocol.faults import Fault
 
 
-class Tether:
+class SupervisorPipe:
     """If the supervisor dies, the process gets SIGTERM, and is ended `grace_s` later."""
 
     def __init__(self, descriptor: int, grace_s: float) -> None:
@@ -52,15 +52,17 @@ class FaultMarks:
     A step can take less time than a signal, so the supervisor could not hit it by watching.
     """
 
-    def __init__(self, tether: Tether, faults: Sequence[Fault], phase: str, wait_s: float) -> None:
+    def __init__(
+        self, pipe: SupervisorPipe, faults: Sequence[Fault], phase: str, wait_s: float
+    ) -> None:
         struck = [fault for fault in faults if fault.process and fault.phase == phase]
         marks = {step for fault in struck for step in (fault.from_step, fault.to_step)}
         self.steps = sorted(step for step in marks if step is not None)
-        self._tether = tether
+        self._pipe = pipe
         self._phase = phase
         self._wait_s = wait_s
 
     def __call__(self, phase: str, step: int) -> None:
         if phase == self._phase and self.steps and step >= self.steps[0]:
             self.steps = [mark for mark in self.steps if mark > step]
-            self._tether.tell(f"at {phase} {step}", self._wait_s)
+            self._pipe.tell(f"at {phase} {step}", self._wait_s)

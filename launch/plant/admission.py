@@ -12,7 +12,7 @@ from safemesh.protocol.messages import Alive, Hello, Refusal
 from safemesh.records.synthesis import SynthesisLog
 
 
-class Roster:
+class Admission:
     """Without a certificate, it assembles and verifies one from the sets that the agents found.
 
     Attributes
