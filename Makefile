@@ -7,7 +7,7 @@ SOURCES := safemesh/* agent protocol coordinator launch
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-system test-experiments lint faults bench deployment clean
+.PHONY: demo test test-system test-experiments test-lowest lint faults bench deployment clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/safemesh demo
@@ -20,6 +20,14 @@ test-system: $(VENV)/.has-test
 
 test-experiments: $(VENV)/.has-test $(VENV)/.has-experiments
 	$(BIN)/pytest -m experiments
+
+# The tests, on the lowest version of each dependency that pyproject.toml allows.
+LOWEST ?= build/lowest
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable ".[test]"
+	$(LOWEST)/bin/pytest -m "not system and not experiments" $(ONLY)
 
 faults: $(VENV)/.has-core
 	PYTHONPATH=tests $(BIN)/python -m support.campaign

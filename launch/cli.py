@@ -4,17 +4,29 @@ import io
 import os
 import signal
 import sys
+import warnings
 from contextlib import suppress
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from safemesh.errors import SafemeshError
+from safemesh.errors import InputWarning, SafemeshError
 from safemesh.launch.signals import STOPPING
 from safemesh.launch.terminal import tell
 
-_COMMANDS = ("demo", "check", "import_", "synth", "verify", "run", "report", "status", "deploy")
+_COMMANDS = (
+    "demo",
+    "check",
+    "import_",
+    "identify",
+    "synth",
+    "verify",
+    "run",
+    "report",
+    "status",
+    "deploy",
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -51,6 +63,7 @@ def main() -> None:
         os.environ.setdefault(variable, "1")  # the matrices are small
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
+    _show_doubts_plainly()
     signals = _interrupt_on_signals()
     try:
         app(prog_name="safemesh")
@@ -63,6 +76,19 @@ def main() -> None:
         if isinstance(error, SystemExit) or os.environ.get("SAFEMESH_DEBUG"):
             raise
         sys.exit(_explain(error))
+
+
+def _show_doubts_plainly() -> None:
+    """A doubt is about the user's file, so no line of our source goes with it."""
+    show = warnings.showwarning
+
+    def show_plainly(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, InputWarning):
+            tell(f"safemesh: warning: {message}")
+        else:
+            show(message, category, *place)
+
+    warnings.showwarning = show_plainly  # type: ignore[assignment]
 
 
 def _interrupt_on_signals() -> list[int]:

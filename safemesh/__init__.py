@@ -4,6 +4,7 @@ The names below, with `safemesh.envs` and `safemesh.report`, are the public face
 first use, so that a filtering agent and `safemesh --help` import no solver.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -12,22 +13,32 @@ if TYPE_CHECKING:
     from safemesh.certificate.file import load_certificate as load_certificate
     from safemesh.errors import CertificateError as CertificateError
     from safemesh.errors import InputError as InputError
+    from safemesh.errors import InputWarning as InputWarning
     from safemesh.errors import SafemeshError as SafemeshError
     from safemesh.errors import SynthesisError as SynthesisError
+    from safemesh.identification.identify import identify as identify
     from safemesh.network.file import load_network as load_network
     from safemesh.network.generators import mass_spring as mass_spring
     from safemesh.network.network import Network as Network
     from safemesh.safety_filter import SafetyFilter as SafetyFilter
     from safemesh.synthesis import synthesize as synthesize
 
+# In the checkout's root Python finds this folder before any installed copy, and there `launch` and
+# the other parts of the runtime lie beside it. (pathlib would add to every agent's start.)
+_BESIDE = os.path.dirname(__path__[0])  # noqa: PTH120
+if not os.path.isdir(f"{__path__[0]}/launch") and os.path.isdir(f"{_BESIDE}/launch"):  # noqa: PTH112
+    __path__.append(_BESIDE)
+
 _HOMES = {
     "Certificate": "certificate.certificate",
     "CertificateError": "errors",
     "InputError": "errors",
+    "InputWarning": "errors",
     "Network": "network.network",
     "SafemeshError": "errors",
     "SafetyFilter": "safety_filter",
     "SynthesisError": "errors",
+    "identify": "identification.identify",
     "load_certificate": "certificate.file",
     "load_network": "network.file",
     "mass_spring": "network.generators",

@@ -27,6 +27,7 @@ from safemesh.options import (
 )
 from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
+from safemesh.protocol.faults import FaultPhase
 from safemesh.protocol.transport.sockets import split_address
 from safemesh.reading.wording import at, unknown
 from safemesh.safety_filter import SafetyFilter
@@ -81,7 +82,9 @@ def prepare_run(
     elif run.is_filtered:
         synthesis = _synthesis_for(network, run, sets)
     require_safe_start(network, held, run)
-    injected = () if faults is None else load_faults(faults, network, lock_step=period_s is None)
+    phases: dict[FaultPhase, float] = {"synthesis": math.inf} if synthesis else {}
+    phases["run"] = run.steps
+    injected = () if faults is None else load_faults(faults, network, period_s is None, phases)
     return Job(network, synthesis, run, held, injected, patience_s)
 
 

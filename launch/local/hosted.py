@@ -90,6 +90,7 @@ class HostedFleet:
     def choose(self, state: ArrayLike, proposals: Sequence[object]) -> list[Choice]:
         """One step of the filter, on a flat state and one proposal for each agent, in order."""
         x, agents = real_array(state), self._network.agents
+        x = x[:, 0] if x is not None and x.shape[1:] == (1,) else x
         if x is None or x.shape != self._network.operating_state.shape or not np.isfinite(x).all():
             raise InputError(
                 f"the state must be {len(self._network.operating_state)} finite numbers"

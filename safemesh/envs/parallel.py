@@ -1,7 +1,7 @@
 """The network as a PettingZoo environment, with one learner for each agent."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium import spaces
@@ -11,6 +11,7 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.envs.actions import ActionKind, Actions
 from safemesh.envs.core import Core, Observed, Reward, Step, observation_space
 from safemesh.envs.ranges import state_indices
+from safemesh.envs.rendering import METADATA, draw, require_render_mode
 from safemesh.errors import InputError, SafemeshError
 from safemesh.network.network import Network
 from safemesh.options import FilterKind, Intervention
@@ -18,7 +19,19 @@ from safemesh.options import FilterKind, Intervention
 Infos = dict[str, dict[str, Any]]
 
 
-class ParallelNetworkEnv(ParallelEnv):  # type: ignore[misc]  # PettingZoo ships no types
+class ClosesOnExit:
+    """Lets a PettingZoo environment stand in a ``with``, as Gymnasium's can."""
+
+    close: Callable[[], None]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class ParallelNetworkEnv(ClosesOnExit, ParallelEnv):  # type: ignore[misc]  # PettingZoo ships no types
     """`NetworkEnv` with one learner for each agent. It takes the same options.
 
     An agent observes its own state and then its neighbours', and acts on its own inputs. An agent
@@ -26,6 +39,8 @@ class ParallelNetworkEnv(ParallelEnv):  # type: ignore[misc]  # PettingZoo ships
     Each `info` holds that agent's part, and ``network_cost``, which counts every agent.
     A reward function that returns one number gives it to all.
     """
+
+    metadata: ClassVar = {"name": "safemesh_network_v0", **METADATA}
 
     def __init__(
         self,
@@ -41,12 +56,12 @@ class ParallelNetworkEnv(ParallelEnv):  # type: ignore[misc]  # PettingZoo ships
         normalize: bool = False,
         max_steps: int = 200,
         spread: float = 0.9,
+        render_mode: str | None = None,
     ) -> None:
         self._core = Core(
             network, certificate, filter, intervention, plant, reward, normalize, max_steps, spread
         )
-        self.metadata = {"name": "safemesh_network_v0", "render_modes": []}
-        self.render_mode = None
+        self.render_mode = require_render_mode(render_mode)
         self._actions = {
             name: Actions([model], actions, levels, normalize)
             for name, model in network.agents.items()
@@ -105,6 +120,10 @@ class ParallelNetworkEnv(ParallelEnv):  # type: ignore[misc]  # PettingZoo ships
             dict.fromkeys(agents, truncated),
             {name: self._info(name, step, network_cost) for name in agents},
         )
+
+    def render(self) -> Any:
+        """With ``render_mode="rgb_array"``, a picture of shape (480, 640, 3)."""
+        return draw(self._core.network, self._core.state) if self.render_mode else None
 
     def _observe(self) -> dict[str, Observed]:
         observed = self._core.observe()

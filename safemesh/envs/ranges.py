@@ -14,12 +14,18 @@ def state_indices(network: Network, agent: str) -> NDArray[np.intp]:
     return np.concatenate([np.arange(place.start, place.stop) for place in places])
 
 
-def state_reach(network: Network) -> Array:
-    """How far each state alone can go within the limits, on its longer limited side, or inf."""
+def state_room(network: Network) -> Array:
+    """How far down each state alone can go within the limits, and how far up, as two rows."""
     reach = np.full((2, len(network.operating_state)), np.inf)
     for name, model in network.agents.items():
         indices = state_indices(network, name)
         reach[:, indices] = np.minimum(reach[:, indices], _along_axes(model.state_limits))
+    return reach
+
+
+def state_reach(network: Network) -> Array:
+    """How far each state alone can go within the limits, on its longer limited side, or inf."""
+    reach = state_room(network)
     longer = np.where(np.isfinite(reach), reach, 0.0).max(axis=0)
     return np.where(longer > 0, longer, np.inf)
 

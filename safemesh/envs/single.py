@@ -7,6 +7,7 @@ import gymnasium
 from safemesh.certificate.certificate import Certificate
 from safemesh.envs.actions import ActionKind, Actions
 from safemesh.envs.core import Core, Observed, Reward, observation_space
+from safemesh.envs.rendering import METADATA, draw, require_render_mode
 from safemesh.network.network import Network
 from safemesh.options import FilterKind, Intervention
 
@@ -45,7 +46,11 @@ class NetworkEnv(gymnasium.Env[Observed, Any]):
         The length of an episode. A broken limit does not end it.
     spread
         Episodes start in the safe set, shrunk by this factor; with no certificate, in the limits.
+    render_mode
+        With "rgb_array", `render` draws each state between its limits.
     """
+
+    metadata = METADATA
 
     def __init__(
         self,
@@ -61,7 +66,9 @@ class NetworkEnv(gymnasium.Env[Observed, Any]):
         normalize: bool = False,
         max_steps: int = 200,
         spread: float = 0.9,
+        render_mode: str | None = None,
     ) -> None:
+        self.render_mode = require_render_mode(render_mode)
         self._core = Core(
             network, certificate, filter, intervention, plant, reward, normalize, max_steps, spread
         )
@@ -75,6 +82,10 @@ class NetworkEnv(gymnasium.Env[Observed, Any]):
         super().reset(seed=seed)
         self._core.reset(self.np_random, options)
         return self._core.observe(), {"state": self._core.state.copy()}
+
+    def render(self) -> Any:
+        """With ``render_mode="rgb_array"``, a picture of shape (480, 640, 3)."""
+        return draw(self._core.network, self._core.state) if self.render_mode else None
 
     def step(self, action: Any) -> tuple[Observed, float, bool, bool, dict[str, Any]]:
         core = self._core

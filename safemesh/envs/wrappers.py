@@ -1,6 +1,6 @@
 """The safety filter around a user's own Gymnasium or PettingZoo environment."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, SupportsFloat
 
 import gymnasium
@@ -13,9 +13,10 @@ from pettingzoo.utils import BaseParallelWrapper
 from safemesh.certificate.certificate import Certificate
 from safemesh.envs.actions import as_numbers
 from safemesh.envs.core import require_certificate
-from safemesh.envs.parallel import Infos, require_actions_by_name
+from safemesh.envs.parallel import ClosesOnExit, Infos, require_actions_by_name
 from safemesh.envs.shield import Shield
 from safemesh.errors import InputError, SafemeshError
+from safemesh.filters.inputs import real_array
 from safemesh.options import FilterKind, Intervention
 
 StateReader = Callable[[Any, Any], ArrayLike]
@@ -64,7 +65,7 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
             if network.agents[name].inputs
         }
         self._shield = Shield(certificate, boxes, filter, intervention)
-        self._read = state or (lambda _, observation: observation)
+        self._read = state or _observed_state
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -92,7 +93,7 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
         return observation, reward, terminated, truncated, {**info, "safemesh": own}
 
 
-class ParallelSafetyWrapper(BaseParallelWrapper):  # type: ignore[misc]  # PettingZoo ships no types
+class ParallelSafetyWrapper(ClosesOnExit, BaseParallelWrapper):  # type: ignore[misc]  # PettingZoo ships no types
     """`SafetyWrapper` for a PettingZoo parallel environment, whose agents all end together.
 
     Parameters
@@ -176,6 +177,15 @@ class ParallelSafetyWrapper(BaseParallelWrapper):  # type: ignore[misc]  # Petti
             }
             infos[agent] = {**infos.get(agent, {}), "safemesh": own}
         return observations, rewards, terminated, truncated, infos
+
+
+def _observed_state(_: object, observation: Any) -> Any:
+    if isinstance(observation, Mapping) or real_array(observation) is None:
+        raise InputError(
+            f"the observation is a {type(observation).__name__}, not the flat state: pass state=, "
+            "a function of (env, observation) that returns it"
+        )
+    return observation
 
 
 def _global_state(env: ParallelEnv, _: object) -> Any:

@@ -92,14 +92,19 @@ def within_input_limits(model: AgentModel, u: Array) -> bool:
 
 
 def usable_input(model: AgentModel, value: object) -> Array | None:
-    """A copy of `value` if it is one finite real number for each input, and otherwise None.
+    """A copy of `value` if it is a vector or a column of a finite number for each input.
 
     An agent with no input needs no proposal, so it gets an empty one whatever `value` is.
     """
     if not model.inputs:
         return np.zeros(0)
     u = real_array(value)
-    if u is None or u.ndim > 1 or u.size != len(model.inputs) or not np.isfinite(u).all():
+    if (
+        u is None
+        or u.shape[1:] not in ((), (1,))
+        or u.size != len(model.inputs)
+        or not np.isfinite(u).all()
+    ):
         return None
     return u.reshape(-1)
 

@@ -33,8 +33,14 @@ def decode(content: bytes) -> str:
         raise _not_text(content) from None
     if "\0" in text:
         raise _not_text(content)
-    text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff")
-    if not _STRAY.search(text):
+    if "\r" in text:  # a long log seldom needs the pattern, which is slow
+        text = (
+            text.replace("\r\n", "\n")
+            if text.count("\r") == text.count("\r\n")
+            else re.sub(r"\r+\n?", "\n", text)
+        )
+    text = text.lstrip("\ufeff")
+    if text.isascii() or not _STRAY.search(text):
         return text
     return "\n".join(_from_code_page(line, k) for k, line in enumerate(text.split("\n"), 1))
 

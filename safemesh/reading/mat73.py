@@ -20,7 +20,7 @@ _BYTES_OF_A_NODE = 1024
 
 def load(content: bytes) -> Plain:
     """Every variable: a struct as a dict, a cell array as a list, and an array squeezed."""
-    import h5py  # type: ignore[import-untyped]
+    import h5py
 
     with h5py.File(io.BytesIO(content), "r") as file:
         return _Reader(file).fields(file, 0)

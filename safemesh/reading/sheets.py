@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,9 @@ SUFFIXES = (".csv", ".tsv", ".txt")
 Row = tuple[int, list[str]]
 """A row's number, as a spreadsheet shows it, and its cells."""
 
+_ALL = slice(0, None)
+_BATCH = 1024
+_QUOTED: dict[str, Any] = {"quotechar": '"', "comments": None}
 _SAMPLE_LINES = 200
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _GROUPED = {
@@ -36,38 +40,74 @@ class Sheet:
         if declared := _DECLARED.fullmatch(self._lines[0]):
             self._lines[0] = ""
         self.delimiter = declared[1] if declared else _delimiter(self._lines)
+        if self.delimiter == " ":
+            self._lines = [line.strip() for line in self._lines]
         self._marks: dict[str, str] = {}  # where each decimal mark was first seen
         self._is_comma_decimal = self.delimiter == ";"
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self, lines: slice = _ALL) -> Iterator[Row]:
         """Every row that holds something."""
-        lines: Iterator[str] = iter(self._lines)
-        if self.delimiter == " ":
-            lines = map(str.strip, lines)
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        reader = csv.reader(self._lines[lines], delimiter=self.delimiter, skipinitialspace=True)
         try:
             for cells in reader:
-                if any(cells) and not "".join(cells).isspace():
-                    yield reader.line_num, cells
+                if "".join(cells).strip():
+                    yield lines.start + reader.line_num, cells
         except csv.Error as error:
-            raise InputError(f"row {reader.line_num}: {error}; is a quote left open?") from None
+            row = lines.start + reader.line_num
+            raise InputError(f"row {row}: {error}; is a quote left open?") from None
+
+    def batches(self, start: int) -> Iterator[slice]:
+        """The lines below row `start` in pieces, none of which ends between quotes."""
+        while start < len(self._lines):
+            stop = start + _BATCH
+            quotes = "".join(self._lines[start:stop]).count('"')
+            while quotes % 2 and stop < len(self._lines):
+                quotes += self._lines[stop].count('"')
+                stop += 1
+            yield slice(start, stop)
+            start = stop
+
+    def plain_block(self, lines: slice, width: int, columns: Sequence[int]) -> Array | None:
+        """What `numbers` gives for these columns, many times faster, or None if a line is odd."""
+        d, block = self.delimiter, self._lines[lines]
+        if not self._marks or d == " " or any(line.count(d) != width - 1 for line in block):
+            return None
+        if "," in self._marks:
+            if d == "," or not self._is_comma_decimal:
+                return None
+            block = [line.replace(".", "?").replace(",", ".") for line in block]
+        filled = [
+            f"{line}{d}".replace(d + d, f"{d}nan{d}").replace(d + d, f"{d}nan{d}")[:-1]
+            if line.endswith(d) or d + d in line
+            else line
+            for line in block
+        ]
+        with suppress(ValueError):
+            found = np.loadtxt(filled, delimiter=d, usecols=columns, **_QUOTED, ndmin=2)
+            if len(found) == len(block) and not np.isnan(found).all(axis=1).any():
+                return found
+        return None
+
+    def plain_texts(self, lines: slice, column: int) -> list[str]:
+        """One column of lines that `plain_block` has read."""
+        cells = np.loadtxt(
+            self._lines[lines], object, delimiter=self.delimiter, usecols=column, **_QUOTED, ndmin=1
+        )
+        return list(cells)
 
     def numbers(self, cells: Sequence[str], rows: Sequence[int], column: str) -> Array:
         """The cells of one column, which lie in `rows`. An empty one gives NaN."""
-        text = "\n".join(cells)
+        text = "\n".join(cell or "nan" for cell in cells)
         marks = {mark for mark in ".," if mark in text}
-        if (
-            marks <= self._marks.keys()
-            and "_" not in text
-            and ("," not in marks or self._is_comma_decimal)
-        ):
+        is_settled = marks <= self._marks.keys() and ("," not in marks or self._is_comma_decimal)
+        if is_settled and "_" not in text:  # Python reads 1_0 as 10
             with suppress(ValueError):  # the cell is found below
-                found = np.array(text.replace(",", ".").split("\n"), dtype=float)
-                if np.isfinite(found).all():
-                    return found
-        places = (f"row {row}, column {column}" for row in rows)
+                return np.array(text.replace(",", ".").split("\n"), dtype=float)
         return np.array(
-            [self.number(cell, place) for cell, place in zip(cells, places, strict=True)]
+            [
+                self.number(cell, f"row {row}, column {column}")
+                for cell, row in zip(cells, rows, strict=True)
+            ]
         )
 
     def number(self, cell: str, place: str) -> float:

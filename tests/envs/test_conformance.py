@@ -26,8 +26,8 @@ def certificate_of(name):
 
 
 def check_both(network, certificate, **options):
-    def make():
-        return NetworkEnv(network, certificate, **options)
+    def make(**more):
+        return NetworkEnv(network, certificate, **options, **more)
 
     def make_parallel():
         return ParallelNetworkEnv(network, certificate, max_steps=8, **options)
