@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -78,7 +79,7 @@ def synth(
         horizon=horizon,
         radius=radius,
     )
-    injected = () if faults is None else load_faults(faults, loaded, lock_step=False)
+    injected = () if faults is None else load_faults(faults, loaded, False, {"synthesis": math.inf})
     if injected and all(fault.phase != "synthesis" for fault in injected):
         raise InputError(f'{faults}: no fault has phase = "synthesis", so none would strike')
     require_writable(output, network, faults)
