@@ -61,3 +61,15 @@ def agree(sums: ArrayLike = (), minima: ArrayLike = ()) -> Program[tuple[Array, 
         np.asarray(sums, dtype=float), np.asarray(minima, dtype=float)
     )
     return agreed
+
+
+def run_alone(program: Program[Result]) -> Result:
+    """Run a program that speaks for the whole fleet, so that it agrees with itself."""
+    reply = None
+    try:
+        while True:
+            request = program.send(reply)
+            reply = (request.sums, request.minima) if isinstance(request, Agree) else None
+    except StopIteration as stop:
+        result: Result = stop.value
+        return result

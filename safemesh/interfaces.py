@@ -18,7 +18,7 @@ from safemesh.certificate.failure import Failure
 from safemesh.certificate.share import Share
 from safemesh.collective import Program
 from safemesh.errors import InputError, SynthesisError
-from safemesh.filters.choice import Choice, Codes, Indices
+from safemesh.filters.choice import RANKED_REASONS, Choice, Codes, Indices
 from safemesh.model import AgentModel, Array, Place, Plain
 from safemesh.options import Intervention, Links, RunOptions, SynthesisOptions
 
@@ -76,6 +76,10 @@ class Sample:
     previous: Array
     vouched: int
 
+    def stacked(self, model: AgentModel) -> Array:
+        """x_N, if every neighbour was heard."""
+        return np.concatenate([self.state, *(self.neighbours[name] for name in model.neighbours)])
+
 
 class Fallback(Protocol):
     """The backup that an actuator can compute alone, always within the input limits."""
@@ -101,6 +105,11 @@ class Decided(NamedTuple):
     reasons: Codes
     sets: Indices
 
+    def as_choice(self) -> Choice:
+        """For one state of one agent."""
+        reason, index = RANKED_REASONS[self.reasons.item()], int(self.sets.item())
+        return Choice(self.applied[0], reason, None if reason == "outside" or index < 0 else index)
+
 
 class NetworkFilter(ABC):
     """A whole network's filter in one process, behind `SafetyFilter`, which checks the arguments.
@@ -108,9 +117,6 @@ class NetworkFilter(ABC):
     States are finite. A proposal may hold anything, and is invalid for an agent whose entries are
     not all finite. `previous` holds the inputs before this one, newest first, if the caller said.
     """
-
-    def __init__(self, certificate: Certificate) -> None:
-        self.certificate = certificate
 
     @abstractmethod
     def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
@@ -122,9 +128,9 @@ class NetworkFilter(ABC):
             state[None], proposed[None], None if previous is None else previous[None]
         )
 
-    def level(self, state: Array) -> float:
-        deviation = state - self.certificate.network.operating_state
-        return float(self.certificate.geometry.levels(deviation[None])[0])
+    def level(self, geometry: Geometry, state: Array) -> float:
+        """A filter that remembers inputs on their way may take those into account."""
+        return float(geometry.levels((state - geometry.network.operating_state)[None])[0])
 
     def reset(self) -> None:
         """Forget the past, if it keeps any."""

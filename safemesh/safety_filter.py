@@ -93,7 +93,7 @@ class SafetyFilter:
             raise InputError(f"margin must be a number from 0 up to 1, not {margin!r}")
         if margin and chosen.finds_sets:
             raise InputError(f"the {chosen.name} filter takes no margin")
-        self._network = certificate.network
+        self._certificate, self._network = certificate, certificate.network
         self._states = len(self._network.operating_state)
         self._inputs = len(self._network.operating_input)
         method = certificate.kind.method
@@ -134,7 +134,7 @@ class SafetyFilter:
     @np.errstate(all="ignore")
     def level(self, state: ArrayLike) -> float:
         """At most 1 in the safe set: min_j Σ_i x_i'P_ij x_i, or in a product max_i x_i'P_i x_i."""
-        return self._filter.level(self._read_states(state, 1))
+        return self._filter.level(self._certificate.geometry, self._read_states(state, 1))
 
     def contains(self, state: ArrayLike) -> bool:
         """Whether the state is in the certificate's safe set, where the guarantee starts."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from safemesh.ellipsoids.levels import Levels, squared_norms
+from safemesh.ellipsoids.levels import Levels
+from safemesh.ellipsoids.parts import squared_norms
 from safemesh.interfaces import INSIDE_LEVEL, Move
 from safemesh.model import Array
 from safemesh.network.network import Network

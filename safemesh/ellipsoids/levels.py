@@ -5,15 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from safemesh.certificate.certificate import Certificate
+from safemesh.ellipsoids.parts import squared_norms
 from safemesh.filters.indexing import flat_indices
 from safemesh.model import Array
-
-
-def squared_norms(W: Array, x: Array) -> Array:
-    """‖W x‖² (agents, sets, k), for factors (agents, sets, n, n) and states (agents, n, k)."""
-    agents, sets, n, _ = W.shape
-    white = (W.reshape(agents, sets * n, n) @ x).reshape(agents, sets, n, -1)
-    return np.asarray((white * white).sum(axis=2))
 
 
 class Levels:

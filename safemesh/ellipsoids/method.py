@@ -5,6 +5,7 @@ Most imports wait until they are needed, so that a filtering agent loads no solv
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -14,12 +15,14 @@ from safemesh.certificate.failure import Failure
 from safemesh.collective import Program
 from safemesh.ellipsoids import parts
 from safemesh.ellipsoids.filters.backup import own_state_backup
-from safemesh.ellipsoids.filters.fleet import ExplicitAgent, LocalAgent
-from safemesh.ellipsoids.filters.network import ExplicitNetwork, LocalNetwork
+from safemesh.ellipsoids.filters.explicit import ExplicitFilter, ExplicitNetwork
+from safemesh.ellipsoids.filters.forecast import Agents
+from safemesh.ellipsoids.filters.local import LocalFilter, LocalNetwork
 from safemesh.ellipsoids.parts import EllipsoidShare, SetPart
 from safemesh.ellipsoids.synthesis.found import FoundSet
 from safemesh.ellipsoids.verifier.checks import check_certificate
 from safemesh.errors import SynthesisError
+from safemesh.filters.choice import ACCEPT_LEVEL
 from safemesh.interfaces import (
     AgentFilter,
     Fallback,
@@ -102,8 +105,8 @@ class Ellipsoids(Method):
 
             return ImplicitFilter(certificate)
         if filter == "local":
-            return LocalNetwork(certificate, margin)
-        return ExplicitNetwork(certificate, intervention, margin)
+            return LocalNetwork(Agents.of(certificate), math.sqrt(max(0, ACCEPT_LEVEL - margin)))
+        return ExplicitNetwork(Agents.of(certificate), intervention, margin)
 
     def agent_filter(
         self, subsystem: Subsystem, share: EllipsoidShare, run: RunOptions
@@ -113,8 +116,9 @@ class Ellipsoids(Method):
 
             return ImplicitAgent(subsystem.model, share)
         if run.filter == "local":
-            return LocalAgent(subsystem.model, share)
-        return ExplicitAgent(subsystem, share, run)
+            return LocalFilter(subsystem.model, share)
+        place = subsystem.place if run.consensus == "iterative" else None
+        return ExplicitFilter(subsystem.model, share, run.intervention, place)
 
     def fallback(self, model: AgentModel, share: EllipsoidShare) -> Fallback:
         return lambda state, _: own_state_backup(model, share, state)

@@ -163,3 +163,11 @@ def frozen(part: SetPart) -> SetPart:
 def extent(P: Array, rows: Array) -> Array:
     """The largest value of each entry of `rows` x, where x'Px ≤ 1."""
     return np.asarray(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(P), rows.T), axis=0))
+
+
+def squared_norms(W: Array, x: Array) -> Array:
+    """x'Px (agents, sets, k), for W'W = P (agents, sets, n, n) and states (agents, n, k)."""
+    agents, sets, n, _ = W.shape
+    white = (W.reshape(agents, sets * n, n) @ x).reshape(agents, sets, n, x.shape[2])
+    levels: Array = np.add.reduce(np.square(white, out=white), axis=2)
+    return levels

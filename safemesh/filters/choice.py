@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from safemesh.model import Array
+from safemesh.model import AgentModel, Array
 from safemesh.options import Reason
 
 Indices = NDArray[np.intp]
@@ -41,10 +41,6 @@ class Choice:
     set: int | None
 
 
-def reason_for(proposed: Array | None, wanted: Array, applied: Array) -> Reason:
-    """Why `applied` passed, where `wanted` is the proposal brought within the input limits."""
-    if proposed is None:
-        return "invalid"
-    if not np.array_equal(applied, wanted):
-        return "blended"
-    return "accepted" if np.array_equal(applied, proposed) else "clipped"
+def or_nan(proposal: Array | None, model: AgentModel) -> Array:
+    """A proposal as arrays hold it: NaN stands for none."""
+    return np.full(len(model.inputs), np.nan) if proposal is None else proposal

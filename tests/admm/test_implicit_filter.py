@@ -11,6 +11,7 @@ from safemesh.ellipsoids.admm import candidate as admm_candidate
 from safemesh.ellipsoids.implicit import admm as admm_implicit
 from safemesh.ellipsoids.implicit import agent as implicit_agent
 from safemesh.ellipsoids.implicit.admm import ImplicitSearch
+from safemesh.interfaces import Sample
 from safemesh.protocol.faults import Fault
 from support import online, plants, simulated
 from support.lockstep import run_together
@@ -108,9 +109,10 @@ def one_step(certificate, state, proposed):
     network, programs = certificate.network, {}
     for name, model in network.agents.items():
         agent = implicit_agent.ImplicitAgent(model, certificate.share(name))
-        x_N = online.neighbourhood(network, name, state)
-        programs[name] = agent.step(agent.first, x_N, proposed[network.input_slices[name]])
-    choices = [choice for choice, _ in run_together(programs).values()]
+        x = {other: state[own] for other, own in network.state_slices.items()}
+        proposal = proposed[network.input_slices[name]]
+        programs[name] = agent.choose(Sample(0, x[name], x, proposal, np.zeros((0, 1)), -1))
+    choices = run_together(programs).values()
     return np.concatenate([c.applied for c in choices]), {c.reason for c in choices}
 
 

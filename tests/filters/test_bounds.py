@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from safemesh.ellipsoids.filters.explicit import ExplicitFilter
-from safemesh.ellipsoids.filters.forecast import Levels
+from safemesh.ellipsoids.filters.explicit import LEVEL_SCALE, TERM_CAP, ExplicitFilter
+from safemesh.ellipsoids.filters.forecast import Agents
 from safemesh.ellipsoids.filters.prediction import predict
-from safemesh.ellipsoids.filters.verdict import LEVEL_SCALE, TERM_CAP
 from support import online
 
 EXACT = [
@@ -34,14 +33,15 @@ def found_and_true(options):
     rng = np.random.default_rng(1)
     for _ in range(4):
         model, share = online.random_agent(rng, **options)
-        levels = Levels(model, share)
+        agent = Agents.one(model, share)
         for scale in (0, 1, 1):
             x = scale * rng.normal(size=model.A.shape[2])
             u = model.operating_input + scale * rng.uniform(-2, 2, len(model.inputs))
-            now, worst = levels.now_and_next(x, u)
+            x_N = online.origin(model) + x
+            (forecast,) = agent.forecast(x_N[None], u[None])
+            now, worst = forecast.levels.ravel(), forecast.worst().ravel()
             own = x[: len(model.states)]
             np.testing.assert_allclose(now, [own @ part.P @ own for part in share.parts])
-            x_N = online.origin(model) + x
             yield worst, np.array([online.worst_level(model, one.P, x_N, u) for one in share.parts])
 
 

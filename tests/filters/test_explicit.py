@@ -6,7 +6,7 @@ import pytest
 from safemesh import SafetyFilter
 from safemesh.ellipsoids.filters import explicit
 from safemesh.ellipsoids.filters.backup import own_state_backup
-from safemesh.ellipsoids.filters.verdict import LEVEL_SCALE
+from safemesh.ellipsoids.filters.explicit import LEVEL_SCALE
 from safemesh.filters.inputs import project_input, within_input_limits
 from support import online
 

@@ -9,8 +9,7 @@ import pytest
 
 import safemesh
 from safemesh import InputError, SafetyFilter
-from safemesh.ellipsoids.filters import blocks, layout
-from safemesh.ellipsoids.filters import network as whole_network
+from safemesh.ellipsoids.filters import forecast, group
 from safemesh.kinds import suitable_filter
 from safemesh.network.generators import mass_spring
 from support import online, plants
@@ -54,20 +53,18 @@ def assert_same_as_the_fleet(certificate, intervention, count):
 @pytest.mark.parametrize(("kind", "intervention"), VARIANTS)
 @pytest.mark.parametrize("name", ["chain3", "mixed"])
 def test_single_calls_batches_and_the_fleet_decide_alike(name, kind, intervention, monkeypatch):
-    monkeypatch.setattr(whole_network, "_ENTRIES_AT_ONCE", 1)
+    monkeypatch.setattr(forecast, "_ENTRIES_AT_ONCE", 1)
     reasons = assert_same_as_the_fleet(online.certificate(name, kind), intervention, 70)
     assert {"accepted", "clipped", "invalid", "outside"} < reasons
 
 
-@pytest.mark.parametrize("product", ["stacked", "sparse"])
-def test_they_do_so_however_agents_are_grouped_and_multiplied(product, monkeypatch):
+@pytest.mark.parametrize("groups", [1, 3])
+def test_they_do_so_however_agents_are_grouped(groups, monkeypatch):
     graph = nx.Graph([(0, 1), (0, 2), (0, 3), (0, 4), (4, 5)])
     certificate = safemesh.synthesize(mass_spring(graph), sets=2)
-    monkeypatch.setattr(blocks, "_DENSE_UP_TO", 0)
-    if product == "sparse":
-        monkeypatch.setattr(blocks, "_is_sparse", lambda _: True)
-        monkeypatch.setattr(layout, "_GROUP_OVERHEAD", 0)
-    assert len(layout.Layout(certificate).groups) == (3 if product == "sparse" else 1)
+    if groups > 1:
+        monkeypatch.setattr(group.Member, "likeness", property(lambda one: len(one.states)))
+    assert len(forecast.Agents.of(certificate)._groups) == groups
     assert {"accepted", "backup"} < assert_same_as_the_fleet(certificate, "switch", 30)
 
 

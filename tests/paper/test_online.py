@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from safemesh import SafetyFilter
-from safemesh.ellipsoids.filters.verdict import LEVEL_SCALE
+from safemesh.ellipsoids.filters.explicit import LEVEL_SCALE
 from safemesh.plant.audit import Audit
 from safemesh.plant.learners import PushLearner
 from support import online

@@ -6,141 +6,176 @@ column for each set, and these rows:
 - for each option but the backup, the worst next level under it;
 - the present level, which vouches for the backup;
 - the distance from the learner's input to the backup.
+
+Terms are whole numbers, rounded up, so that they add exactly in any order.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from safemesh.collective import Program, agree
+from safemesh.ellipsoids.filters.averaging import bound_sums
 from safemesh.ellipsoids.filters.backup import HUGE, tame
-from safemesh.ellipsoids.filters.forecast import Forecast
-from safemesh.ellipsoids.filters.group import Group, Member
-from safemesh.ellipsoids.filters.plan import Plan, filled
-from safemesh.ellipsoids.filters.verdict import (
-    DISTANCE_SCALE,
-    LEVEL_SCALE,
-    TERM_CAP,
-    ExplicitRule,
-    Options,
-)
+from safemesh.ellipsoids.filters.forecast import Agents, Forecast
 from safemesh.ellipsoids.parts import EllipsoidShare
-from safemesh.filters.choice import OUTSIDE, RANKED_REASONS, Choice, Flags
-from safemesh.model import AgentModel, Array
+from safemesh.filters.choice import (
+    ACCEPT_LEVEL,
+    ACCEPTED,
+    BACKUP,
+    BLENDED,
+    OUTSIDE,
+    OUTSIDE_LEVEL,
+    Choice,
+    Flags,
+    Indices,
+    or_nan,
+)
+from safemesh.interfaces import AgentFilter, Decided, NetworkFilter, Sample
+from safemesh.model import AgentModel, Array, Place
 from safemesh.options import Intervention
+
+LEVEL_SCALE = 2.0**30
+DISTANCE_SCALE = 2.0**20
+TERM_CAP = 2.0**40
+"""4,096 capped terms still add exactly in a float64."""
+
+BLEND_POINTS = 9
 
 
 def mix_safe_levels(under_candidates: Array, under_backup: Array) -> Array:
-    """An agent's next level if it is unknown whether it will hear the verdict or fall back."""
+    """An agent's next level if it is unknown whether it will hear the decision or fall back."""
     levels: Array = np.maximum(under_candidates, under_backup)
     return levels
 
 
-class Terms:
-    """A group's terms, in `table` (options + 1, s, a, k), worked out from its forecast."""
+class ExplicitRule:
+    """The terms of some agents, and the decision that every agent draws from the fleet's sums."""
 
-    def __init__(self, rule: ExplicitRule, forecast: Forecast) -> None:
-        self._rule, self._forecast = rule, forecast
-        self.table = np.zeros((rule.options + 1, *forecast.feedback.shape[1:]))
-        self._usual = self._lay_out(any_invalid=False)
-        self._with_invalid: tuple[Plan, Options] | None = None
+    def __init__(self, agents: Agents, intervention: Intervention, margin: float = 0.0) -> None:
+        self.agents, self._is_lossy = agents, agents.links == "lossy"
+        self.options = options = BLEND_POINTS if intervention == "blend" else 2
+        self._to_backup = np.linspace(0, 1, options)
+        self._reasons = np.array([ACCEPTED, *[BLENDED] * (options - 2), BACKUP], np.int8)
+        highest = [ACCEPT_LEVEL - margin] * (options - 1) + [1.0]
+        self._highest = LEVEL_SCALE * np.reshape(highest, (-1, 1, 1))
+        self._scales = np.reshape([LEVEL_SCALE] * options + [DISTANCE_SCALE], (-1, 1, 1, 1))
 
-    def update(self) -> Options:
-        """Fill `table`. This uses the forecast up, until its next update."""
-        plan, options = self._usual
-        if self._forecast.any_invalid:
-            self._with_invalid = self._with_invalid or self._lay_out(any_invalid=True)
-            plan, options = self._with_invalid
-        plan.run()
-        return options
+    def terms(self, forecasts: list[Forecast]) -> Array:
+        """These agents' part of the sums: (options + 1, s, k)."""
+        tables = [self._terms(forecast).sum(axis=1) for forecast in forecasts]
+        return np.asarray(sum(tables[1:], start=tables[0]))
 
-    def _lay_out(self, any_invalid: bool) -> tuple[Plan, Options]:
-        plan, rule, forecast, table = Plan(), self._rule, self._forecast, self.table
-        backups = forecast.project(plan, forecast.feedback, in_place=True)
-        change = plan(
-            np.subtract, backups, forecast.wanted, out=table[-1:] if len(backups) == 1 else None
-        )
-        # Over reliable links the backup needs no test: the present level vouches for it.
-        tried = rule.to_backup[: None if rule.is_lossy else -1, None, None, None]
-        if any_invalid:
-            # An agent with no proposal takes each set's backup for every option.
-            tried = plan(np.maximum, tried, forecast.invalid)
-        shifts = (
-            plan(np.multiply, tried, change[:, None]) if any_invalid or len(tried) > 1 else None
-        )
-        squares = forecast.squares(plan, shifts, last_use=True)
-        if rule.is_lossy:
-            worst = forecast.worst(plan, squares)
-            plan.add(partial(_store_mix_safe, worst[:-1], worst[-1:], table[:-2]))
+    def _terms(self, forecast: Forecast) -> Array:
+        change = forecast.backups - forecast.wanted
+        tried = self._to_backup[:, None, None, None, None]
+        distance = np.abs(change[:, 0]) if change.shape[1] == 1 else np.linalg.norm(change, axis=1)
+        if forecast.any_invalid:  # such an agent takes each set's backup for every option
+            tried = np.maximum(tried, forecast.invalid[:, None, None])
+            distance *= ~forecast.invalid[:, None]
+        if self._is_lossy:
+            worst = forecast.worst(tried * change)
+            worst = mix_safe_levels(worst[:-1], worst[-1:])
+        elif self.options > 2 or forecast.any_invalid:
+            worst = forecast.worst(tried[:-1] * change)
         else:
-            forecast.worst(plan, squares, out=table[:-2])
-        plan(np.positive, squares[0, 0], out=table[-2])
-        if len(change) == 1:
-            plan(np.abs, change[0], out=table[-1])
-        else:
-            plan(np.sqrt, plan.fold(np.add, plan(np.square, change)), out=table[-1])
-        if any_invalid:
-            plan(np.multiply, table[-1], plan(np.logical_not, forecast.invalid), out=table[-1])
-        _plan_whole_numbers(plan, table.reshape(len(table), -1))
-        return plan, Options(forecast.wanted, backups, forecast.reasons, any_invalid)
+            worst = forecast.worst()[None]
+        table = np.concatenate([worst, forecast.levels[None], distance[None]])
+        table *= self._scales
+        terms: Array = np.fmin(np.ceil(table, out=table), TERM_CAP, out=table)  # NaN gets the cap
+        return terms
+
+    def decide(self, forecasts: list[Forecast], sums: Array, vouched: int | None = None) -> Decided:
+        """Of the options that pass, apply the one that changes the learners' inputs least.
+
+        A tie goes to the earlier option, and then to the lower set. If the sums are only bounds,
+        `vouched` is the set that is known to hold the state.
+        """
+        _, s, k = sums.shape
+        passes = sums[:-1] <= self._highest
+        changes = np.where(passes, self._to_backup[:, None, None] * sums[-1], np.inf)
+        option, index = np.divmod(changes.reshape(self.options * s, k).argmin(axis=0), s)
+        reason = self._reasons[option]
+        if np.count_nonzero(passes[-1].any(axis=0)) < k:  # some state is in no set for sure
+            levels = sums[-2]
+            is_outside = (levels.min(axis=0) > OUTSIDE_LEVEL * LEVEL_SCALE) & (vouched is None)
+            stuck = is_outside | ~passes.any(axis=(0, 1))
+            option[stuck], reason[stuck], reason[is_outside] = self.options - 1, BACKUP, OUTSIDE
+            index[stuck] = levels.argmin(axis=0)[stuck] if vouched is None else vouched
+        choices = [
+            (self._inputs(one, option, index), np.maximum(one.reasons, reason)) for one in forecasts
+        ]
+        return Decided(*self.agents.collect(choices), index)
+
+    def _inputs(self, forecast: Forecast, option: Indices, index: Indices) -> Array:
+        backup = forecast.backups[:, :, None, index, np.arange(len(index))]
+        way = self._to_backup[option]
+        if forecast.any_invalid:
+            way = np.maximum(way, forecast.invalid[:, None, None])
+        if self.options == 2:
+            return np.where(way, backup, forecast.wanted)
+        # A point between two inputs on a limit can round to just beyond it.
+        return forecast.group.project((1 - way) * forecast.wanted + way * backup)
 
 
-def _plan_whole_numbers(plan: Plan, table: Array) -> None:
-    """Scale, round up and saturate. Unlike minimum, fmin takes NaN to the cap."""
-    scales = np.array([[LEVEL_SCALE]] * (len(table) - 1) + [[DISTANCE_SCALE]])
-    plan(np.multiply, table, filled(scales, table.shape), out=table)
-    plan(np.ceil, table, out=table)
-    plan(np.fmin, table, filled(np.full(table.shape[1], TERM_CAP), table.shape), out=table)
+class ExplicitNetwork(NetworkFilter):
+    def __init__(self, agents: Agents, intervention: Intervention, margin: float) -> None:
+        self._rule = ExplicitRule(agents, intervention, margin)
 
+    def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
+        return self._rule.agents.in_pieces(self._decide, states, proposed, self._rule.options - 1)
 
-def _store_mix_safe(under_candidates: Array, under_backup: Array, out: Array) -> None:
-    out[:] = mix_safe_levels(under_candidates, under_backup)
+    def _decide(self, states: Array, proposed: Array) -> Decided:
+        forecasts = self._rule.agents.forecast(states, proposed)
+        return self._rule.decide(forecasts, self._rule.terms(forecasts))
 
 
 class Offer(NamedTuple):
-    """`terms` go into the fleet's sums. `options` stay with the agent until the verdict."""
+    """`terms` go into the fleet's sums. The forecast stays with the agent until they are known."""
 
     terms: Array
-    options: Options
+    forecasts: list[Forecast]
 
 
-class ExplicitFilter:
-    """One agent's explicit filter. States and inputs are in absolute units.
+class ExplicitFilter(AgentFilter):
+    """One agent's explicit filter. With `averaging_at`, its place, it uses the paper's consensus.
 
     `ranking` marks the terms that only rank sets. The sums of the others must be upper bounds.
     """
 
     def __init__(
-        self, model: AgentModel, share: EllipsoidShare, intervention: Intervention
+        self,
+        model: AgentModel,
+        share: EllipsoidShare,
+        intervention: Intervention,
+        averaging_at: Place | None = None,
     ) -> None:
-        self._group = Group([Member(model, share)])
-        self._rule = ExplicitRule(len(share.parts), share.links, intervention)
-        self._forecast = Forecast(self._group)
-        self._terms = Terms(self._rule, self._forecast)
-        self._inputs = len(model.inputs)
-        self._origin = np.concatenate(list(model.operating_states.values()))
+        self._model, self._place = model, averaging_at
+        self._agent = Agents.one(model, share)
+        self._rule = ExplicitRule(self._agent, intervention)
         rows = np.arange(self._rule.options + 1)
-        self.ranking: Flags = np.repeat(rows == rows[-1], self._group.sets)
+        self.ranking: Flags = np.repeat(rows == rows[-1], self._agent.sets)
+
+    def choose(self, sample: Sample) -> Program[Choice]:
+        offer = self.offer(sample.stacked(self._model), sample.proposal)
+        if self._place is None:
+            sums, _ = yield from agree(offer.terms)
+            return self.decide(offer, sums, None)
+        # An exact sum that confirms no set proves that the state is outside; a bound does not.
+        sums = yield from bound_sums(offer.terms, self.ranking, self._model.neighbours, self._place)
+        is_vouched = 0 <= sample.vouched < self._agent.sets
+        return self.decide(offer, sums, sample.vouched if is_vouched else None)
 
     @np.errstate(all="ignore")
     def offer(self, x_N: Array, proposal: Array | None) -> Offer:
-        """This agent's terms, flat: whole numbers from 0 to `TERM_CAP`, rounded up."""
-        deviation = x_N - self._origin
-        is_measured = deviation.dot(deviation) < HUGE**2
-        self._forecast.load(deviation if is_measured else tame(deviation), proposal)
-        wanted, backups, reasons, any_invalid = self._terms.update()
-        terms = self._terms.table.flatten()
-        if not is_measured:
-            terms[:] = TERM_CAP
-        return Offer(terms, Options(wanted.copy(), backups.copy(), reasons.copy(), any_invalid))
+        """This agent's terms, flat: whole numbers from 0 to `TERM_CAP`."""
+        origin = self._agent.origin
+        is_measured = np.abs(x_N - origin).max() < HUGE
+        state = x_N if is_measured else origin + tame(x_N - origin)
+        forecasts = self._agent.forecast(state[None], or_nan(proposal, self._model)[None])
+        terms = self._rule.terms(forecasts).ravel()
+        return Offer(terms if is_measured else np.full_like(terms, TERM_CAP), forecasts)
 
     def decide(self, offer: Offer, sums: Array, vouched: int | None) -> Choice:
-        """Apply the verdict that every agent draws from `sums`.
-
-        If these are only bounds, `vouched` is the set that is known to hold the state.
-        """
-        verdict = self._rule.judge(sums, vouched)
-        applied, reasons = self._rule.settle(self._group, offer.options, verdict)
-        reason = reasons.item()
-        index = None if reason == OUTSIDE else int(verdict.set)
-        return Choice(applied[: self._inputs, 0, 0, 0], RANKED_REASONS[reason], index)
+        table = sums.reshape(-1, self._agent.sets, 1)
+        return self._rule.decide(offer.forecasts, table, vouched).as_choice()

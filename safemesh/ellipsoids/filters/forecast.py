@@ -1,144 +1,148 @@
-"""What follows from a group's states and proposals. Shapes are named as in `group`."""
+"""What follows from states and proposals. Shapes are named as in `group`."""
 
-import math
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from safemesh.ellipsoids.filters.backup import HUGE
-from safemesh.ellipsoids.filters.group import Group, Member
-from safemesh.ellipsoids.filters.plan import Plan, filled
-from safemesh.ellipsoids.parts import EllipsoidShare
-from safemesh.filters.choice import ACCEPTED, INVALID, Codes, Flags
-from safemesh.filters.nearest import draw_in
-from safemesh.model import AgentModel, Array
+from safemesh.ellipsoids.filters.group import Group, Member, sort_into_groups
+from safemesh.ellipsoids.parts import EllipsoidShare, SetPart, squared_norms
+from safemesh.filters.choice import INVALID, Codes, Flags
+from safemesh.interfaces import Decided
+from safemesh.model import AgentModel, Array, consecutive_slices
 
-_REACH = 10.0
+if TYPE_CHECKING:
+    from safemesh.certificate.certificate import Certificate
+
+_ENTRIES_AT_ONCE = 200_000
+"""A batch is cut into pieces whose largest array is about this long, to stay in the cache."""
 
 
 class Forecast:
-    """A group's working arrays for a batch of k states. Fill `z` and `proposed`, then `update`.
+    """A group's next states, for flat deviations x and flat proposals that stand in columns.
 
     Attributes
     ----------
-    z, proposed
-        The two parts of `given`: (width, a, k) and (m, 1, a, k).
-    wanted
-        The proposals within the input limits. The operating input stands in for an invalid one.
-    reasons
-        Whether each proposal (a, k) is as it came, clipped or invalid.
-    invalid
-        Marks the invalid proposals (a, k). It is up to date only if `any_invalid`.
+    invalid, reasons
+        Whether each proposal (a, k) is not finite, and whether it is accepted, clipped or invalid.
+    proposed, wanted
+        The proposals (a, m, 1, k), before and after they are brought within the input limits. The
+        operating input stands in for an invalid one.
+    backups
+        Each set's K x, within the input limits: (a, m, s, k).
+    levels
+        x'Px: (a, s, k).
     points
-        W times each point under the wanted input: (n, p, 1, s, a, k).
-    feedback
-        Each set's K x, which may be beyond the input limits: (m, s, a, k).
+        W times each point of the next state, under the wanted input: (a, n, p, s, k).
     """
 
-    def __init__(self, group: Group, batch: int = 1) -> None:
+    def __init__(self, group: Group, x: Array, proposed: Array) -> None:
         self.group = group
-        width, m, columns = group.sizes.width, group.inputs, (group.agents, batch)
-        self.given = np.zeros((width + m, *columns))
-        self.z, self.proposed = self.given[:width], self.given[width:, None]
-        self.z[-1] = 1
-        self._deviation = self.z[:-1, 0, 0]
-        self._proposal = self.proposed[: len(group.input_sets[0].centre), 0, 0, 0]
-        self.invalid: Flags = np.zeros(columns, dtype=bool)
-        self.any_invalid = False
+        (m, a, n, p, s, _), k = group.B.shape, x.shape[1]
+        x_N, u = x.take(group.states, axis=0), proposed.take(group.inputs, axis=0)[:, :, None]
+        self.invalid: Flags = ~np.logical_and.reduce(np.isfinite(u), axis=(1, 2))
+        self.any_invalid = bool(np.count_nonzero(self.invalid))
+        if self.any_invalid:
+            u = np.where(self.invalid[:, None, None], group.centre, u)
+        self.proposed, self.wanted = u, group.project(u)
+        self.reasons: Codes = (self.wanted != u).any(axis=(1, 2)).view(np.int8)  # CLIPPED is 1
+        if self.any_invalid:
+            self.reasons[self.invalid] = INVALID
+        self.backups = group.project(group.centre + (group.K @ x_N).reshape(a, m, s, k))
+        self.levels = squared_norms(group.W, x_N[:, :n])
+        f = group.R @ x_N
+        f += group.r
+        features = [np.maximum(f, group.signs * f, out=f), (self.wanted - group.centre)[:, :, 0]]
+        self.points = (group.QB @ np.concatenate(features, axis=1)).reshape(a, n, p, s, k)
 
-        self._plan = plan = Plan()
-        self.wanted = self.project(plan, self.proposed)
-        clipped = plan.fold(np.logical_or, plan(np.not_equal, self.wanted, self.proposed))
-        self.reasons: Codes = clipped[0].view(np.int8)  # ACCEPTED is 0 and CLIPPED is 1
-        rows = np.zeros((group.features + m * group.sets, *columns))
-        plan.add(group.read(self.z, rows))
-        if group.sizes.unsigned:
-            plan(np.abs, rows[group.unsigned_rows], out=rows[group.unsigned_rows])
-        plan(np.subtract, self.wanted, group.centre, out=rows[group.input_rows, None])
-        self.points = np.zeros((*group.B.shape[1:-1], batch))
-        plan.add(group.spread(rows[: group.features], self.points.reshape(-1, *columns)))
-        self.feedback = rows[group.features :].reshape(m, group.sets, *columns)
+    def squares(self, shift: Array | None = None) -> Array:
+        """Each point's level (..., a, p, s, k), with the inputs moved by (..., a, m, s, k)."""
+        y, out = self.points, None
+        if shift is not None:
+            y = np.broadcast_to(y, shift.shape[:-4] + y.shape) if not len(self.group.B) else y
+            for j, B in enumerate(self.group.B):
+                moved = B * shift[..., j, None, None, :, :]
+                y = out = np.add(moved, y, out=moved)
+        squares: Array = np.add.reduce(np.square(y, out=out), axis=-4)
+        return squares
 
-    def update(self, is_finite: bool) -> None:
-        """Bring the arrays up to date. Unless `is_finite`, look for invalid proposals first."""
-        self.any_invalid = not is_finite
-        if is_finite:
-            self._plan.run()
-            return
-        self.invalid[:] = ~np.isfinite(self.proposed).all(axis=(0, 1))
-        np.copyto(self.proposed, self.group.centre, where=self.invalid)
-        self._plan.run()
-        self.reasons[self.invalid] = INVALID
+    def spill(self, squares: Array) -> Array:
+        """The most that the leftover terms add to the norm of the next state: (..., a, s, k)."""
+        return np.asarray(np.sqrt(squares[..., self.group.corners :, :, :]).sum(axis=-3))
 
-    def load(self, deviation: Array, proposal: Array | None) -> None:
-        """Fill and update for one agent and one state. An agent with no input needs no proposal."""
-        self._deviation[:] = deviation
-        self._proposal[:] = np.nan if proposal is None else proposal
-        self.update(math.isfinite(sum(self._proposal.tolist())))
+    def worst(self, shift: Array | None = None) -> Array:
+        """Each agent's highest next level (..., a, s, k), or with leftovers a bound on it."""
+        squares = self.squares(shift)
+        worst: Array = squares[..., : self.group.corners, :, :].max(axis=-3)
+        return (np.sqrt(worst) + self.spill(squares)) ** 2 if self.group.has_leftovers else worst
 
-    def project(self, plan: Plan, u: Array, in_place: bool = False) -> Array:
-        """Plan the nearest inputs within the limits, for u (m, 1 or s, a, k)."""
-        lower, upper = (filled(bound, u.shape) for bound in self.group.bounds)
-        projected = plan(
-            np.maximum, u, lower, out=u if in_place and not self.group.polytopes else None
+
+class Agents:
+    """The agents that one process filters for: one in a fleet, or all of a network's.
+
+    `states` says where each of them, and each of their neighbours, lies in the flat state.
+    """
+
+    def __init__(
+        self,
+        models: Iterable[AgentModel],
+        shares: Sequence[EllipsoidShare],
+        states: Mapping[str, slice],
+    ) -> None:
+        self.models, self.links = list(models), shares[0].links
+        self.inputs = consecutive_slices({one.name: len(one.inputs) for one in self.models})
+        self.sets = len(shares[0].parts)
+        self.members = [
+            Member(model, share, states, self.inputs[model.name])
+            for model, share in zip(self.models, shares, strict=True)
+        ]
+        self._groups = sort_into_groups(self.members)
+        self._entries = max(group.QB[..., 0].size for group in self._groups)
+        self._input_count = sum(len(one.inputs) for one in self.models)
+        origins = {name: x for one in self.models for name, x in one.operating_states.items()}
+        self.origin = np.concatenate([origins[name] for name in states])
+
+    @classmethod
+    def one(cls, model: AgentModel, share: EllipsoidShare) -> Self:
+        """Its flat state is x_N."""
+        return cls([model], [share], model.blocks)
+
+    @classmethod
+    def of(cls, certificate: "Certificate", *further: Mapping[str, SetPart]) -> Self:
+        """A whole network, with the certificate's sets and any `further` ones."""
+        network, sets = certificate.network, [*certificate.sets, *further]
+        models = network.agents.values()
+        shares = [
+            EllipsoidShare.of(one, certificate.shape, certificate.links, sets) for one in models
+        ]
+        return cls(models, shares, network.state_slices)
+
+    def forecast(self, states: Array, proposed: Array) -> list[Forecast]:
+        """One for each group, from absolute states and proposals that stand in rows."""
+        x = np.minimum(np.maximum((states - self.origin).T, -HUGE, order="C"), HUGE)
+        return [Forecast(group, x, proposed.T) for group in self._groups]
+
+    def collect(self, choices: Sequence[tuple[Array, Codes]]) -> tuple[Array, Codes]:
+        """From each group's inputs (a, m, 1, k) and reasons (a, k), flat rows of both."""
+        k = choices[0][1].shape[1]
+        applied, reasons = (
+            np.empty((self._input_count, k)),
+            np.empty((len(self.models), k), np.int8),
         )
-        plan(np.minimum, projected, upper, out=projected)
-        if self.group.polytopes:
-            plan.add(partial(self.group.project_polytopes, u, projected))
-        return projected
+        for group, (u, codes) in zip(self._groups, choices, strict=True):
+            applied[group.inputs], reasons[group.rows] = u[:, :, 0], codes
+        return applied.T, reasons.T
 
-    def squares(self, plan: Plan, shifts: Array | None = None, last_use: bool = False) -> Array:
-        """Plan each point's x'Px, (p, c, s, a, k), with the inputs moved by (m, c, s, a, k).
-
-        At their `last_use` the points are overwritten, which keeps a batch in the cache.
-        """
-        points = self.points
-        if shifts is not None:
-            for B, shift in zip(self.group.B, shifts, strict=True):
-                moved = plan(np.multiply, B, shift)
-                points = plan(np.add, moved, points, out=moved)
-        points = plan(np.square, points, out=points if last_use or shifts is not None else None)
-        return plan.fold(np.add, points, out=points[0] if len(points) == 2 else None)
-
-    def spill(self, plan: Plan, squares: Array) -> Array:
-        """Plan the most that the leftovers add to the norm of the next state: (c, s, a, k)."""
-        return plan.fold(np.add, plan(np.sqrt, squares[self.group.corners.stop :]))
-
-    def worst(self, plan: Plan, squares: Array, out: Array | None = None) -> Array:
-        """Plan each agent's highest next level, or with leftovers a bound on it: (c, s, a, k)."""
-        worst = plan.fold(np.maximum, squares[self.group.corners], out)
-        if not self.group.sizes.leftovers:
-            return worst
-        norm = plan(np.add, plan(np.sqrt, worst), self.spill(plan, squares))
-        return plan(np.square, norm, out=out)
-
-
-class Levels:
-    """One agent's levels in each set."""
-
-    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
-        self._forecast = Forecast(Group([Member(model, share)]))
-        self._plan = Plan()
-        squares = self._forecast.squares(self._plan)
-        self._now, self._next = (
-            squares[0].ravel(),
-            self._forecast.worst(self._plan, squares).ravel(),
-        )
-
-    def within_reach(self, u: Array, backup: Array) -> Array:
-        """`u`, drawn toward `backup` until it moves the state by only a few radii of the sets.
-
-        The nearest safe input is much the same for both, and solvers fail on a far target.
-        """
-        radii_a_unit = np.abs(self._forecast.group.B).max(axis=(1, 2, 3, 4, 5, 6))[: len(u)]
-        change = draw_in(u - backup, HUGE)
-        radii = float(np.abs(change) @ radii_a_unit)
-        return u if radii <= _REACH else backup + change * (_REACH / radii)
-
-    @np.errstate(all="ignore")
-    def now_and_next(self, deviation: Array, u: Array | None) -> tuple[Array, Array]:
-        """The levels at x_N's deviation, and the worst next ones: inf unless u is within limits."""
-        self._forecast.load(deviation, u)
-        self._plan.run()
-        is_within = self._forecast.reasons.item() == ACCEPTED
-        return self._now.copy(), np.where(is_within, self._next, np.inf)
+    def in_pieces(
+        self, decide: Callable[[Array, Array], Decided], states: Array, proposed: Array, tries: int
+    ) -> Decided:
+        """`decide` on a long batch, for a filter that tries so many inputs at once."""
+        size = max(32, _ENTRIES_AT_ONCE // (tries * self._entries))
+        if len(states) <= size:
+            return decide(states, proposed)
+        # Once glibc has freed a large block, it keeps freed pages for the next piece to use.
+        np.empty(2**21)
+        starts = range(0, len(states), size)
+        pieces = [decide(states[k : k + size], proposed[k : k + size]) for k in starts]
+        return Decided(*map(np.concatenate, zip(*pieces, strict=True)))

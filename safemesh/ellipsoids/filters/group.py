@@ -1,20 +1,20 @@
 """Agents' matrices, stacked so that each numpy call serves many agents and many states.
 
 A fleet's agent is a group of one, and `SafetyFilter` makes a few large groups, so both run this
-code. Smaller agents are padded with zeros. In shapes, n counts states, m inputs, p points, c
-candidate inputs, s sets, a agents and k the states of a batch. Sums and maxima run over leading
-axes, where numpy is quickest. z is (x_N, 1) in deviations, of shape (width, a, k). Inputs are in
-absolute units.
+code. Smaller agents are padded with zeros. In shapes, a counts agents, n states, m inputs, p the
+points of a `Prediction`, s sets, and k the states of a batch. Inputs are in absolute units.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from safemesh.ellipsoids.filters.blocks import block_product
 from safemesh.ellipsoids.filters.prediction import predict
 from safemesh.ellipsoids.parts import EllipsoidShare
+from safemesh.filters.indexing import flat_indices
 from safemesh.filters.inputs import input_set
 from safemesh.model import AgentModel, Array
 
@@ -25,100 +25,88 @@ The cut always lies beyond the backups: one may have to cancel a push that is la
 """
 
 
-class Sizes(NamedTuple):
-    """The counts that a group pads. `signed` and `unsigned` count features."""
-
-    states: int
-    width: int
-    signed: int
-    unsigned: int
-    corners: int
-    leftovers: int
-
-
 class Member:
-    """One agent, ready to join a group. W holds a factor W'W = P for each set."""
+    """One agent, with its entries of the flat state (for x_N) and of the flat input."""
 
-    def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
-        self.model = model
+    def __init__(
+        self, model: AgentModel, share: EllipsoidShare, states: Mapping[str, slice], inputs: slice
+    ) -> None:
+        self.states = flat_indices([states[name] for name in model.blocks])
+        self.inputs = flat_indices([inputs])
+        self.limits = input_set(model)
         self.W = np.linalg.cholesky(np.array([part.P for part in share.parts])).mT
-        self.K = np.array([part.gain(model) for part in share.parts])
-        self.largest_backup = share.largest_backup(model)
-        self.prediction = prediction = predict(model, self.W[0])
-        unsigned = int(prediction.unsigned.sum())
-        self.sizes = Sizes(
-            states=len(model.states),
-            width=prediction.R.shape[1],
-            signed=len(prediction.R) - unsigned,
-            unsigned=unsigned,
-            corners=prediction.corners,
-            leftovers=len(prediction.Q) - prediction.corners,
+        self.K = np.stack([part.gain(model) for part in share.parts], axis=1)
+        self.prediction = predict(model, self.W[0])
+        self.Q, self.B = (
+            np.einsum("sij,pjf->ipsf", self.W, M) for M in (self.prediction.Q, self.prediction.B)
         )
+        self.radii_a_unit = np.abs(self.B).max(axis=(0, 1, 2)) + 1e-30
+        self.cut = np.maximum(_MAX_RADII / self.radii_a_unit, 2 * share.largest_backup(model))
+
+    @property
+    def likeness(self) -> tuple[int, ...]:
+        """Agents that agree in this lose little by being padded to one size."""
+        n, points, _, m = self.B.shape
+        corners = self.prediction.corners if points > self.prediction.corners else 0
+        return m, corners, (n * points // 32).bit_length(), (len(self.states) // 32).bit_length()
 
 
 class Group:
-    """The stacked matrices of some agents. An agent with no input gets one that is fixed at 0.
+    """Members with equally many inputs.
 
-    Point 0 is the present state. The corners of the next state follow, and then its leftovers.
+    Attributes
+    ----------
+    rows
+        Each member's place among all the agents.
+    R, r, signs
+        The features are f = R x_N + r, made absolute where `signs` is -1.
+    QB, B
+        The points of the next state, times W, are QB (f, u - centre). B (m, a, n, p, s, 1) is what
+        a unit of each input adds to them. The first `corners` points are corners.
     """
 
-    def __init__(self, members: Sequence[Member]) -> None:
-        self.sizes = sizes = Sizes(*np.max([member.sizes for member in members], axis=0).tolist())
-        self.agents, self.sets = len(members), len(members[0].W)
-        self.inputs = max(1, *(len(member.model.inputs) for member in members))
-        self.input_sets = [input_set(member.model) for member in members]
-        self.corners = slice(1, 1 + sizes.corners)
-        a, m, s = self.agents, self.inputs, self.sets
+    def __init__(self, members: Sequence[Member], rows: Sequence[int]) -> None:
+        self.rows, self.limits = np.array(rows), [one.limits for one in members]
+        self.states = _padded([one.states for one in members])
+        self.inputs = _padded([one.inputs for one in members])
+        self.W = _padded([one.W for one in members])
+        self.K = _padded([one.K.reshape(-1, len(one.states)) for one in members])
+        self.R = _padded([one.prediction.R[:, :-1] for one in members])
+        self.r = _padded([one.prediction.R[:, -1:] for one in members])
+        self.signs = _padded([1.0 - 2 * one.prediction.unsigned[:, None] for one in members])
+        Q, B = _padded([one.Q for one in members]), _padded([one.B for one in members])
+        self.QB = np.concatenate([Q, B], axis=4).reshape(len(members), Q[0, ..., 0].size, -1)
+        self.B = np.moveaxis(B, 4, 0)[..., None].copy()
+        self.corners = max(one.prediction.corners for one in members)
+        self.has_leftovers = B.shape[2] > self.corners
+        ranges = [
+            (one.limits.centre, one.limits.lower, one.limits.upper, one.cut) for one in members
+        ]
+        self.centre, lower, upper, cut = np.array(ranges).swapaxes(0, 1)[..., None, None]
+        self._cut = self.centre - cut, self.centre + cut
+        self._box = np.maximum(lower, self._cut[0]), np.minimum(upper, self._cut[1])
+        self._polytopes = [i for i, limits in enumerate(self.limits) if not limits.is_box]
 
-        # `read` takes z to the features and each set's K x. `spread` takes features to points.
-        self.features = features = sizes.states + sizes.signed + sizes.unsigned + m
-        self.input_rows = slice(features - m, features)
-        self.unsigned_rows = slice(features - m - sizes.unsigned, features - m)
-        first = np.zeros((a, features + m * s, sizes.width))
-        second = np.zeros((a, sizes.states, 1 + sizes.corners + sizes.leftovers, s, features))
-        for member, reading, spreading in zip(members, first, second, strict=True):
-            self._place(member, reading, spreading)
-        self.read = block_product(first)
-        self.spread = block_product(second.reshape(a, -1, features))
-        self.B: Array = second[..., -m:].transpose(4, 1, 2, 3, 0)[:, :, :, None, :, :, None].copy()
-        """What a unit of each input adds to the points: (m, n, p, 1, s, a, 1)."""
-        self._set_limits(members)
+    def project(self, u: Array) -> Array:
+        """The nearest inputs within the limits, for u (a, m, any, k)."""
+        projected: Array = np.maximum(u, self._box[0])
+        np.minimum(projected, self._box[1], out=projected)
+        for i in self._polytopes:
+            own = np.fmin(np.fmax(u[i], self._cut[0][i]), self._cut[1][i])
+            projected[i] = self.limits[i].project(own.T).T
+        return projected
 
-    def _place(self, member: Member, first: Array, second: Array) -> None:
-        """Write one agent's matrices into its padded ones."""
-        prediction, own, m = member.prediction, member.sizes, len(member.model.inputs)
-        rows = np.empty(len(prediction.R), dtype=np.intp)
-        rows[~prediction.unsigned] = self.sizes.states + np.arange(own.signed)
-        rows[prediction.unsigned] = self.unsigned_rows.start + np.arange(own.unsigned)
-        first[: own.states, : own.states] = np.eye(own.states)
-        first[rows, : own.width] = prediction.R
-        backups = first[self.input_rows.stop :].reshape(self.inputs, self.sets, -1)
-        backups[:m, :, : own.width - 1] = member.K.swapaxes(0, 1)
-        backups[:m, :, own.width - 1] = member.model.operating_input[:, None]
 
-        points = np.zeros((second.shape[1], own.states, second.shape[3]))
-        points[0, :, : own.states] = np.eye(own.states)
-        places = np.arange(1, 1 + len(prediction.Q))
-        places[own.corners :] += self.sizes.corners - own.corners
-        columns = np.concatenate([rows, self.input_rows.start + np.arange(m)])
-        points[places[:, None], :, columns] = np.concatenate([prediction.Q, prediction.B], 2).mT
-        second[: own.states] = (member.W[:, None] @ points).transpose(2, 1, 0, 3)
+def sort_into_groups(members: Sequence[Member]) -> list[Group]:
+    alike = defaultdict(list)
+    for row, member in enumerate(members):
+        alike[member.likeness].append(row)
+    return [Group([members[row] for row in rows], rows) for rows in alike.values()]
 
-    def _set_limits(self, members: Sequence[Member]) -> None:
-        self.centre, lower, upper, backup = np.zeros((4, self.inputs, 1, self.agents, 1))
-        for i, (limits, member) in enumerate(zip(self.input_sets, members, strict=True)):
-            own = np.s_[: len(limits.centre), 0, i, 0]
-            self.centre[own], lower[own], upper[own] = limits.centre, limits.lower, limits.upper
-            backup[own] = member.largest_backup
-        reach = np.maximum(_MAX_RADII / (np.abs(self.B).max(axis=(1, 2, 4)) + 1e-30), 2 * backup)
-        self._moderate = self.centre - reach, self.centre + reach
-        self.bounds = np.maximum(lower, self._moderate[0]), np.minimum(upper, self._moderate[1])
-        self.polytopes = [i for i, limits in enumerate(self.input_sets) if not limits.is_box]
 
-    def project_polytopes(self, u: Array, projected: Array) -> None:
-        """Where `bounds` are not all of an agent's limits, mend u's projection (m, any, a, k)."""
-        for i in self.polytopes:
-            own = np.fmin(
-                np.fmax(u[:, :, i], self._moderate[0][:, :, i]), self._moderate[1][:, :, i]
-            )
-            projected[:, :, i] = self.input_sets[i].project(own.T).T
+def _padded(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    shape = np.max([array.shape for array in arrays], axis=0)
+    stack = np.zeros((len(arrays), *shape), arrays[0].dtype)
+    for padded, array in zip(stack, arrays, strict=True):
+        padded[tuple(map(slice, array.shape))] = array
+    return stack

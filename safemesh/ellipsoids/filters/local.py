@@ -7,26 +7,24 @@ from functools import lru_cache
 
 import numpy as np
 
-from safemesh.ellipsoids.filters.backup import HUGE, own_state_backup, tame
-from safemesh.ellipsoids.filters.forecast import Forecast
-from safemesh.ellipsoids.filters.group import Group, Member
-from safemesh.ellipsoids.filters.plan import Plan
+from safemesh.collective import Program
+from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.forecast import Agents, Forecast
 from safemesh.ellipsoids.filters.prediction import common_line
 from safemesh.ellipsoids.parts import EllipsoidShare
 from safemesh.filters.choice import (
     ACCEPT_LEVEL,
     BACKUP,
     BLENDED,
-    INVALID,
     OUTSIDE,
     OUTSIDE_LEVEL,
-    RANKED_REASONS,
-    TIMEOUT,
     Choice,
     Codes,
+    or_nan,
 )
 from safemesh.filters.indexing import MAX_CORNERS, box_corners
 from safemesh.filters.nearest import nearest_in_balls
+from safemesh.interfaces import AgentFilter, Decided, NetworkFilter, Sample
 from safemesh.model import AgentModel, Array
 
 _ACCEPT_RADIUS = math.sqrt(ACCEPT_LEVEL)
@@ -36,102 +34,87 @@ _AIM_INSIDE = 1e-6
 _SILENCES_KEPT = 32
 
 
-class LocalRule:
-    """The local filter on a group's forecast. It keeps each ‖x+‖_P within `radius`."""
+class LocalNetwork(NetworkFilter):
+    """Gives each agent the input nearest its proposal that keeps ‖x+‖_P within `radius`."""
 
-    def __init__(self, forecast: Forecast, radius: float) -> None:
-        self.forecast = forecast
-        group, wanted = forecast.group, forecast.wanted
-        self._backup_plan = Plan()
-        self._backups = forecast.project(self._backup_plan, forecast.feedback)
-        self._plan = plan = Plan()
-        squares = forecast.squares(plan)
-        aim = np.array(radius - _AIM_INSIDE)
-        if group.sizes.leftovers:
+    def __init__(self, agents: Agents, radius: float) -> None:
+        self._agents, self._radius = agents, radius
+
+    def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
+        return self._agents.in_pieces(self._decide, states, proposed, 1)
+
+    def _decide(self, states: Array, proposed: Array) -> Decided:
+        choices = [self._choose(one) for one in self._agents.forecast(states, proposed)]
+        return Decided(*self._agents.collect(choices), np.zeros(len(states), np.intp))
+
+    def _choose(self, forecast: Forecast) -> tuple[Array, Codes]:
+        group, wanted, squares = forecast.group, forecast.wanted, forecast.squares()
+        aim: Array | float = self._radius - _AIM_INSIDE
+        if group.has_leftovers:
             # The spill is convex in the input, so on the way to the backup it peaks at an end.
-            plan.add(self._backup_plan.run)
-            there = forecast.squares(plan, plan(np.subtract, self._backups, wanted)[:, None])
-            spill = plan(np.maximum, forecast.spill(plan, squares), forecast.spill(plan, there))
-            aim = plan(np.subtract, aim, spill)
-        find = self._solve_for_one_input if group.inputs == 1 else self._search
-        self._nearest = forecast.project(plan, plan(np.add, wanted, find(squares, aim)))
+            there = forecast.squares(forecast.backups - wanted)
+            aim = aim - np.maximum(forecast.spill(squares), forecast.spill(there))[:, None]
+        find = _solve_for_one_input if len(group.B) == 1 else _search
+        nearest = group.project(wanted + find(forecast, squares[:, : group.corners], aim))
         # Whatever was found, only this test lets it through.
-        shifts = plan(np.subtract, self._nearest, wanted)
-        worst = forecast.worst(plan, forecast.squares(plan, shifts[:, None]))
-        self._checks = np.zeros((2, *forecast.reasons.shape), dtype=bool)
-        plan(np.less_equal, worst[0, 0], radius * abs(radius), out=self._checks[0])
-        plan(np.less_equal, squares[0, 0, 0], OUTSIDE_LEVEL, out=self._checks[1])
-        moved = plan.fold(np.logical_or, plan(np.not_equal, shifts, 0.0))[0].view(np.int8)
-        blended = plan(np.multiply, moved, np.array(BLENDED, np.int8))
-        self._reasons = plan(np.maximum, blended, forecast.reasons)
+        passes = forecast.worst(nearest - wanted)[:, 0] <= self._radius * abs(self._radius)
+        reasons = np.where(passes, BLENDED * (nearest != wanted).any(axis=(1, 2)), BACKUP)
+        reasons[~(forecast.levels[:, 0] <= OUTSIDE_LEVEL)] = OUTSIDE
+        reasons = np.maximum(reasons, forecast.reasons)
+        return np.where(reasons[:, None, None] > BLENDED, forecast.backups, nearest), reasons
 
-    def choose(self) -> tuple[Array, Codes]:
-        """The inputs (m, 1, a, k) and reasons (a, k), for the forecast as it now stands."""
-        self._plan.run()
-        if np.count_nonzero(self._checks) == self._checks.size and not self.forecast.any_invalid:
-            return self._nearest, self._reasons
-        self._backup_plan.run()
-        passes, is_inside = self._checks
-        reasons = np.maximum(
-            self._reasons, np.where(is_inside, BACKUP * ~passes, OUTSIDE).astype(np.int8)
+
+def _solve_for_one_input(forecast: Forecast, squares: Array, aim: Array | float) -> Array:
+    """The least shift t from the wanted input with ‖y + b t‖ ≤ aim at each corner y.
+
+    A corner allows what lies between a parabola's roots. With none, NaN fails the later test.
+    """
+    corners = forecast.group.corners
+    y, b = forecast.points[:, :, :corners], forecast.group.B[0][:, :, :corners]
+    flatness = 1 / ((b * b).sum(axis=1) + 1e-300)
+    middle = (y * b).sum(axis=1) * -flatness
+    half = np.sqrt((aim**2 - squares) * flatness + middle**2)
+    lowest, highest = (middle - half).max(axis=1), (middle + half).min(axis=1)
+    return np.asarray(np.minimum(np.maximum(lowest, 0.0), highest)[:, None])
+
+
+def _search(forecast: Forecast, squares: Array, aim: Array | float) -> Array:
+    """The same for several inputs: a search for each agent and state that needs one."""
+    group, shifts = forecast.group, np.zeros(forecast.wanted.shape)
+    aims = np.broadcast_to(aim, squares[:, :1].shape)[:, 0, 0]
+    is_beyond = np.sqrt(squares.max(axis=(1, 2))) > aims
+    for i, k in np.argwhere(is_beyond & ~forecast.invalid & (len(group.B) > 0)):
+        limits, wanted = group.limits[i], forecast.wanted[i, :, 0, k]
+        found = nearest_in_balls(
+            forecast.proposed[i, :, 0, k] - wanted,
+            forecast.points[i, :, : group.corners, 0, k].T,
+            group.B[:, i, :, : group.corners, 0, 0].T,
+            aims[i, k],
+            limits.H,
+            limits.h - limits.H @ (wanted - limits.centre),
         )
-        return np.where(reasons > BLENDED, self._backups, self._nearest), reasons
-
-    def _solve_for_one_input(self, squares: Array, aim: Array) -> Array:
-        """Plan the least shift t from the wanted input with ‖y + b t‖ ≤ aim at each corner.
-
-        A corner allows what lies between a parabola's roots. With none, NaN fails the later test.
-        """
-        plan, corners = self._plan, self.forecast.group.corners
-        y, b = self.forecast.points[:, corners], self.forecast.group.B[0][:, corners]
-        flatness = 1 / ((b * b).sum(axis=0) + 1e-300)
-        middle = plan.fold(np.add, plan(np.multiply, y, -b * flatness))
-        room = plan(np.subtract, plan(np.square, aim) if aim.ndim else aim**2, squares[corners])
-        spread = plan(np.add, plan(np.multiply, room, flatness), plan(np.square, middle))
-        half = plan(np.sqrt, spread)
-        lowest = plan.fold(np.maximum, plan(np.subtract, middle, half))
-        highest = plan.fold(np.minimum, plan(np.add, middle, half))
-        return plan(np.minimum, plan(np.maximum, lowest, 0.0), highest)
-
-    def _search(self, squares: Array, aim: Array) -> Array:
-        """Plan the same for several inputs: a search for each agent and state that needs one."""
-        forecast, group = self.forecast, self.forecast.group
-        norms = self._plan(np.sqrt, self._plan.fold(np.maximum, squares[group.corners]))[0, 0]
-        aims = np.broadcast_to(aim, (1, 1, *norms.shape))[0, 0]
-        shifts = np.zeros(forecast.wanted.shape)
-
-        def search() -> None:
-            shifts[:] = 0
-            for i, k in np.argwhere((norms > aims) & (forecast.reasons != INVALID)):
-                limits, wanted = group.input_sets[i], forecast.wanted[:, 0, i, k]
-                found = nearest_in_balls(
-                    forecast.proposed[:, 0, i, k] - wanted,
-                    forecast.points[:, group.corners, 0, 0, i, k].T,
-                    group.B[:, :, group.corners, 0, 0, i, 0].T,
-                    aims[i, k],
-                    limits.H,
-                    limits.h - limits.H @ (wanted - limits.centre),
-                )
-                if found is not None:
-                    shifts[:, 0, i, k] = found
-
-        self._plan.add(search)
-        return shifts
+        if found is not None:
+            shifts[i, :, 0, k] = found
+    return shifts
 
 
-class LocalFilter:
-    """One agent's local filter. States and inputs are in absolute units."""
+class LocalFilter(AgentFilter):
+    """One agent's local filter."""
+
+    needs_every_neighbour = False
 
     def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self._model, self._share = model, share
-        member = Member(model, share)
-        self._W = member.W[0]
-        self._rule = LocalRule(Forecast(Group([member])), _ACCEPT_RADIUS)
-        self._origin = np.concatenate(list(model.operating_states.values()))
+        self._W = np.asarray(np.linalg.cholesky(share.parts[0].P).T, float)
         self._drivers = [
             name for name in model.neighbours if model.A[..., model.blocks[name]].any()
         ]
         self._without = lru_cache(_SILENCES_KEPT)(self._rule_without)
+        self._without(())  # now, and not within the first step's deadline
+
+    def choose(self, sample: Sample) -> Program[Choice]:
+        yield from ()
+        return self.decide(sample.state, sample.neighbours, sample.proposal)
 
     @np.errstate(all="ignore")
     def decide(
@@ -142,27 +125,24 @@ class LocalFilter:
         A neighbour that is absent from `neighbours` may be anywhere in its ellipsoid.
         """
         model = self._model
-        heard = [neighbours.get(name, model.operating_states[name]) for name in model.neighbours]
-        deviation = np.concatenate([own_state, *heard]) - self._origin
-        if not deviation.dot(deviation) < HUGE**2:
-            if np.isnan(own_state).any():
-                return Choice(own_state_backup(model, self._share, own_state), "outside", None)
-            measured = {name: x for name, x in neighbours.items() if not np.isnan(x).any()}
-            if len(measured) < len(neighbours):
-                return self.decide(own_state, measured, proposal)
-            deviation = tame(deviation)
-        silent = tuple([name for name in self._drivers if name not in neighbours])
-        applied, reason = _apply(
-            self._without(silent) if silent else self._rule, deviation, proposal
-        )
+        if np.isnan(own_state).any():
+            return Choice(own_state_backup(model, self._share, own_state), "outside", None)
+        heard = {name: x for name, x in neighbours.items() if not np.isnan(x).any()}
+        others = (heard.get(name, model.operating_states[name]) for name in model.neighbours)
+        given = np.concatenate([own_state, *others]), or_nan(proposal, model), None
+        silent = tuple(name for name in self._drivers if name not in heard)
+        choice = self._without(silent).decide(*given).as_choice()
         # Silence is to blame only if an input would pass with those neighbours known to be at rest.
-        if silent and reason == BACKUP and _apply(self._rule, deviation, proposal)[1] < BACKUP:
-            reason = TIMEOUT
-        index = None if reason == OUTSIDE else 0
-        return Choice(applied[: len(model.inputs)], RANKED_REASONS[reason], index)
+        if (
+            silent
+            and choice.reason == "backup"
+            and self._without(()).decide(*given).reasons < BACKUP
+        ):
+            return replace(choice, reason="timeout")
+        return choice
 
-    def _rule_without(self, silent: tuple[str, ...]) -> LocalRule:
-        """The rule, with room made for whatever the silent neighbours do.
+    def _rule_without(self, silent: tuple[str, ...]) -> LocalNetwork:
+        """The rule, with allowance for whatever the silent neighbours do.
 
         One that acts along a single line becomes a disturbance. Any other takes from the radius.
         """
@@ -170,17 +150,17 @@ class LocalFilter:
         columns = [model.G]
         for name in silent:
             coupling = model.A[..., model.blocks[name]]
-            reach = self._reach(coupling, self._share.neighbour_P[0][name])
+            push = self._largest_push(coupling, self._share.neighbour_P[0][name])
             line = common_line(np.hstack(list(coupling)), self._W)
             if line is None:
-                radius -= reach
+                radius -= push
             else:
                 columns.append(np.zeros((*model.G.shape[:2], 1)))
-                columns[-1][0, :, 0] = reach * line
+                columns[-1][0, :, 0] = push * line
         disturbed = replace(model, G=np.concatenate(columns, axis=2))
-        return LocalRule(Forecast(Group([Member(disturbed, self._share)])), radius)
+        return LocalNetwork(Agents.one(disturbed, self._share), radius)
 
-    def _reach(self, coupling: Array, P: Array) -> float:
+    def _largest_push(self, coupling: Array, P: Array) -> float:
         """The largest ‖A_j(δ) x_j‖_P, or a bound on it, over δ and the neighbour's ellipsoid."""
         white = self._W @ coupling @ np.linalg.inv(np.linalg.cholesky(P).T)
         terms, deltas = white[1:], self._model.vertices
@@ -192,9 +172,3 @@ class LocalFilter:
         return float(
             np.linalg.norm(white[0] + np.tensordot(deltas, terms, 1), 2, axis=(1, 2)).max()
         )
-
-
-def _apply(rule: LocalRule, deviation: Array, proposal: Array | None) -> tuple[Array, int]:
-    rule.forecast.load(deviation, proposal)
-    applied, reasons = rule.choose()
-    return applied.flatten(), reasons.item()
