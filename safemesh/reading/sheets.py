@@ -36,7 +36,10 @@ class Sheet:
     """The rows of a CSV file. Its numbers must agree on one decimal mark."""
 
     def __init__(self, path: StrPath) -> None:
-        self._lines = decode(read_bytes(path, limits.IMPORT_BYTES)).split("\n")
+        text = decode(read_bytes(path, limits.IMPORT_BYTES))
+        if text.startswith("```"):  # pasted from Markdown, whose first line then reads as a title
+            text = text.rstrip().removesuffix("```")
+        self._lines = text.split("\n")
         if declared := _DECLARED.fullmatch(self._lines[0]):
             self._lines[0] = ""
         self.delimiter = declared[1] if declared else _delimiter(self._lines)

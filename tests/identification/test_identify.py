@@ -183,6 +183,7 @@ def with_cell(row, column, text):
 
 SAVED = {
     "clean": CLEAN,
+    "a code fence": f"```csv\n{CLEAN}```\n",
     "semicolons and decimal commas": EUROPEAN.encode("cp1252"),
     "quoted decimal commas": "\n".join(
         '"' + line.replace(";", '","') + '"' for line in EUROPEAN.splitlines()
