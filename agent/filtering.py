@@ -23,7 +23,7 @@ from safemesh.options import BUILT_IN_LEARNERS, RunOptions
 from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.machine import Effect, Record, Send, Work
 from safemesh.protocol.mailbox import Mailbox
-from safemesh.protocol.messages import PLANT, Alive, Command, Data, Need, Tick
+from safemesh.protocol.messages import MAX_NAMES, PLANT, Alive, Command, Data, Need, Tick
 
 # Deadlines, as shares of the time from a tick to the watchdog. The rest is left for the two trips
 # between plant and agent.
@@ -64,6 +64,7 @@ class Filtering:
         self.step = 0
         self._config = config
         self._run = run
+        self._learner = learner
         self._counters = counters
         self._filter, self._fallback = make_filter(config, run, share)
         self._mailbox = Mailbox(counters)
@@ -156,7 +157,7 @@ class Filtering:
         if self.step in (self._answer.step, self._asked_step):
             return []  # the plant issued the step again; the learner is asked only once
         observation = self._adapter.observe(attempt.tick, attempt.neighbours)
-        if self._run.learner in BUILT_IN_LEARNERS:
+        if getattr(self._learner, "is_built_in", self._run.learner in BUILT_IN_LEARNERS):
             self._answer = self._adapter.ask(observation)
             return self._log(self._answer.problem)
         if self._asked_step is not None:
@@ -215,6 +216,9 @@ class Filtering:
             choice.reason,
             -1 if choice.set is None else choice.set,
             self._messages,
+            choice.by[:MAX_NAMES],
+            choice.limit,
+            float(choice.excess),
         )
         self._messages = 0
         return Send(PLANT, attempt.command)

@@ -16,14 +16,17 @@ NAMES = (
     "latency",
     "scaling",
 )
+_ON_REQUEST = ("endless",)  # it takes a quarter of an hour
 _VERDICTS = {True: "met", False: "missed", None: ""}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES + _ON_REQUEST)}"
+    )
     names = parser.parse_args().names or NAMES
-    if unknown := [name for name in names if name not in NAMES]:
+    if unknown := [name for name in names if name not in NAMES + _ON_REQUEST]:
         parser.error(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(NAMES)}")
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
     for name in names:

@@ -4,28 +4,36 @@ import json
 import logging
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from safemesh.coordinator.status import SILENT_AFTER_S, Snapshot, fleet_status, process_status
+from safemesh.coordinator.monitor import Monitor
+from safemesh.coordinator.status import (
+    SILENT_AFTER_S,
+    Snapshot,
+    fleet_status,
+    is_reporting,
+    process_status,
+)
 from safemesh.errors import InputError
 from safemesh.files import write_text
 from safemesh.protocol.control import Chunk, Control, Status, Stop
+from safemesh.protocol.findings import Findings
 from safemesh.protocol.journal import Mirror
-from safemesh.protocol.messages import PLANT, Message
+from safemesh.protocol.messages import PLANT, Alive, Message
 from safemesh.protocol.report import Report
 from safemesh.protocol.transport.links import Links
-from safemesh.protocol.transport.service import Service
+from safemesh.protocol.transport.service import HOUSEKEEPING_S, Service
 
 Finishes = dict[str, dict[str, Any]]
 """Each process's "finish" record, in the order in which they were heard."""
 
 _OTHER_FAILURES_S = 1.0  # agents that give up together each name their own suspects
 _LAST_RECORDS_S = 1.0  # after SIGTERM, which the others may have had too
-_PUBLISH_EVERY_S = 0.45
+_PUBLISH_EVERY_S = 0.45  # or at once, if there is news
 _LOG_EVERY_S = 5.0
 
 _log = logging.getLogger(__name__)
@@ -50,6 +58,10 @@ class Coordinator(Service):
     ----------
     ending
         None until the job is over.
+    collect
+        Called several times a second, to read the mirrors.
+    notes
+        More entries for the status.
     """
 
     def __init__(
@@ -64,6 +76,10 @@ class Coordinator(Service):
         super().__init__(links, health_file)
         self.ending = read_ending(ending_file)
         self.snapshot: Snapshot = fleet_status("running", None, {})
+        self.collect: Callable[[], None] = lambda: None
+        self.notes: dict[str, str] = {}
+        self._monitor = Monitor()
+        self._findings: dict[str, Findings] = {}
         self._mirrors = mirrors
         self._ending_file = ending_file
         self._status_file = status_file
@@ -72,6 +88,7 @@ class Coordinator(Service):
         self._finishes: Finishes = {}
         self._link_states: dict[str, str] = {}
         self._heard_at_s = dict.fromkeys(links.peers, monotonic())
+        self._kept_house_at_s = monotonic()
         self._stop_by_s = self._leave_by_s = math.inf
         self._publish_at_s = self._log_at_s = -math.inf
         self._is_signalled = False
@@ -83,25 +100,33 @@ class Coordinator(Service):
     def _deliver(self, sender: str, message: Message | Control) -> None:
         self._heard_at_s[sender] = monotonic()
         if isinstance(message, Chunk):
-            self._links.send(sender, self._mirrors[sender].store(message))
+            with suppress(OSError):  # a full disk: the sender keeps the chunk, and tries again
+                self._links.send(sender, self._mirrors[sender].store(message))
         elif isinstance(message, Status) and (report := Report.from_message(message)):
             self._reports[sender] = report
+            if report.findings is not None:
+                self._findings[sender] = report.findings
             if report.finish is None:
                 self._finishes.pop(sender, None)  # it has restarted
             else:
                 self._finishes[sender] = report.finish
             if report.finish is not None or report.phase == "left":
                 self._advance()
-        else:
+        elif not isinstance(message, Alive):
             self._links.dropped["malformed"] += 1
 
     def _keep_house(self, link_states: dict[str, str]) -> None:
         self._link_states = link_states
+        now_s, before_s = monotonic(), self._kept_house_at_s
+        self._kept_house_at_s = now_s
+        if now_s - before_s > 2 * HOUSEKEEPING_S:  # our own stall is not the others' silence
+            for name, heard_at_s in self._heard_at_s.items():
+                self._heard_at_s[name] = min(now_s, heard_at_s + now_s - before_s)
         if self.ending is not None:
             self._send_stops()
+        self._publish("running")
+        self.collect()
         self._advance()
-        if monotonic() >= self._publish_at_s:
-            self._publish("running")
 
     def _on_signal(self) -> None:
         self._is_signalled = True
@@ -151,19 +176,25 @@ class Coordinator(Service):
 
     def _publish(self, state: str, cause: Any = None) -> None:
         now_s = monotonic()
-        self._publish_at_s = now_s + _PUBLISH_EVERY_S
         processes = {
             name: process_status(
                 self._reports.get(name), now_s - heard_at_s, self._link_states.get(name, "down")
             )
             for name, heard_at_s in self._heard_at_s.items()
         }
-        self.snapshot = fleet_status(state, cause, processes)
-        if self._status_file is not None:
+        is_ending = self.ending is not None or self._is_signalled or bool(self._finishes)
+        is_audited = is_ending or all(is_reporting(processes[name]) for name in self._findings)
+        snapshot = fleet_status(state, cause, processes, [*self._findings.values()], is_audited)
+        snapshot |= {"troubles": self._monitor.troubles(snapshot, now_s, is_ending), **self.notes}
+        is_news = any(snapshot[key] != self.snapshot[key] for key in ("troubles", "state"))
+        self.snapshot = snapshot
+        if self._status_file is not None and (is_news or now_s >= self._publish_at_s):
+            self._publish_at_s = now_s + _PUBLISH_EVERY_S
             with suppress(InputError):  # the journals matter more
-                write_text(self._status_file, json.dumps(self.snapshot))
+                write_text(self._status_file, json.dumps(self.snapshot), durable=False)
         if now_s >= self._log_at_s and state == "running":
             self._log_at_s = now_s + _LOG_EVERY_S
             phases = Counter(entry["phase"] for entry in processes.values())
             counts = ", ".join(f"{count} {phase}" for phase, count in phases.items())
-            _log.info("step %d; processes: %s", max(e["step"] for e in processes.values()), counts)
+            step = max(entry["step"] for entry in processes.values())
+            _log.info("step %d; processes: %s", step, "; ".join([counts, *snapshot["troubles"]]))

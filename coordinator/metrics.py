@@ -8,11 +8,19 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
 
-from safemesh.coordinator.status import Snapshot
+from safemesh.coordinator.status import Snapshot, is_reporting
 from safemesh.errors import InputError
 from safemesh.protocol.transport.sockets import split_address
 
+_Sample = tuple[str, dict[str, str], float]
+
 _METRICS = {
+    "violations_total": ("counter", "How often a limit was broken."),
+    "guaranteed": ("gauge", "Whether the guarantee has held at every step of the run."),
+    "guaranteed_now": ("gauge", "Whether the guarantee holds now."),
+    "void_steps_total": ("counter", "Steps that the guarantee did not cover."),
+    "events_total": ("counter", "What the audit found, by kind."),
+    "nearness_ratio": ("gauge", "The share of the way to the agent's nearest state limit."),
     "up": ("gauge", "Whether the process is reporting to the coordinator."),
     "phase": ("gauge", "1 for the phase that the process is in."),
     "step": ("gauge", "The step of a run, or the iteration of ADMM."),
@@ -29,11 +37,12 @@ def to_metrics(snapshot: Snapshot) -> str:
         name: [f"# HELP safemesh_{name} {text}", f"# TYPE safemesh_{name} {kind}"]
         for name, (kind, text) in _METRICS.items()
     }
+    samples = list(_fleet_samples(snapshot))
     for process, entry in snapshot["processes"].items():
-        for name, labels, value in _samples(entry):
-            pairs = {"process": process, **labels}.items()
-            text = ",".join(f'{key}="{_escaped(label)}"' for key, label in pairs)
-            lines[name].append(f"safemesh_{name}{{{text}}} {value}")
+        samples += [(n, {"process": process, **labels}, v) for n, labels, v in _samples(entry)]
+    for name, labels, value in samples:
+        text = ",".join(f'{key}="{_escaped(label)}"' for key, label in labels.items())
+        lines[name].append(f"safemesh_{name}{text and '{' + text + '}'} {value}")
     return "".join(f"{line}\n" for family in lines.values() for line in family)
 
 
@@ -74,15 +83,27 @@ def serve_metrics(address: str, snapshot: Callable[[], Snapshot]) -> ThreadingTC
     return server
 
 
-def _samples(entry: dict[str, Any]) -> Iterator[tuple[str, dict[str, str], float]]:
-    yield "up", {}, int(entry["phase"] not in ("absent", "silent", "left"))
+def _fleet_samples(snapshot: Snapshot) -> Iterator[_Sample]:
+    yield "violations_total", {}, snapshot["violations"]
+    yield "void_steps_total", {}, snapshot["void_steps"]
+    for name in ("guaranteed", "guaranteed_now"):
+        if snapshot[name] is not None:
+            yield name, {}, int(snapshot[name])
+    for kind, count in snapshot["events"].items():
+        yield "events_total", {"kind": kind}, count
+    for agent, near in snapshot["nearness"].items():
+        yield "nearness_ratio", {"process": agent}, near["share"]
+
+
+def _samples(entry: dict[str, Any]) -> Iterator[_Sample]:
+    yield "up", {}, int(is_reporting(entry))
     yield "phase", {"phase": entry["phase"]}, 1
     yield "step", {}, entry["step"]
     yield "deadline_misses_total", {}, entry["deadline_misses"]
     if entry["interventions"] is not None:
         yield "intervention_ratio", {}, entry["interventions"]
     for peer, state in entry["links"].items():
-        yield "link_up", {"peer": peer}, int(state == "up")
+        yield "link_up", {"peer": peer}, int(state == "up" and is_reporting(entry))
     for reason, count in entry["reasons"].items():
         yield "steps_total", {"reason": reason}, count
     for cause, count in entry["counters"].items():

@@ -21,14 +21,13 @@ import numpy as np
 
 from safemesh.errors import MessageError
 from safemesh.protocol.control import Control
-from safemesh.protocol.messages import Message, Vector
+from safemesh.protocol.messages import MAX_NAMES, Message, Vector
 
-VERSION = 1
+VERSION = 2
 MAX_PAYLOAD_BYTES = 32 << 20
 
 _FLOAT = np.dtype("<f8")
 _HEADER_AT = 7
-_MAX_FIELDS = 16
 _MAX_QUOTED = 80
 
 
@@ -93,7 +92,7 @@ def _header(sender: str, fleet: FleetId) -> bytes:
 
 def _unpack(packed: bytes) -> list[Any]:
     try:
-        items = msgpack.unpackb(packed, max_array_len=_MAX_FIELDS, max_map_len=0, max_ext_len=0)
+        items = msgpack.unpackb(packed, max_array_len=MAX_NAMES, max_map_len=0, max_ext_len=0)
     except Exception:  # msgpack does not promise which
         items = None
     if type(items) is not list or not items:
@@ -145,6 +144,18 @@ def _whole_number(value: object) -> int:
     return value
 
 
+def _finite(value: object) -> float:
+    if type(value) is not float or not isfinite(value):
+        raise Dropped("malformed", "a field is not a finite number")
+    return value
+
+
+def _names(value: object) -> tuple[str, ...]:
+    if type(value) is not list or not all(type(name) is str for name in value):
+        raise Dropped("malformed", "a field is not a list of names")
+    return tuple(value)
+
+
 def _vector(value: object) -> Vector:
     if type(value) is not bytes or len(value) % _FLOAT.itemsize:
         raise Dropped("malformed", "a field is not a vector")
@@ -178,6 +189,8 @@ class _Packer(threading.local):
 _PACKER = _Packer()
 _FIELD_READERS: dict[object, Callable[[object], object]] = {
     int: _whole_number,
+    float: _finite,
+    tuple[str, ...]: _names,
     bool: _exactly(bool),
     str: _exactly(str),
     bytes: _exactly(bytes),

@@ -2,20 +2,23 @@
 
 A journal is a folder of numbered segments, with one JSON line [kind, data] for each record. Each
 start of a process opens a new segment, so a line torn by a kill is always the last of its file.
-A segment is deleted once the mirror holds all of it.
+A segment is deleted once the mirror holds all of it, and the mirror's once it has been read.
 """
 
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from safemesh.protocol.control import Ack, Chunk
 
-SEGMENT_BYTES = 8 << 20
+SEGMENT_BYTES = 1 << 20
+MOST_SEGMENTS = 1024
+"""While no mirror takes them. Beyond this the oldest are lost."""
+
 CHUNK_BYTES = 256 << 10
 
 _log = logging.getLogger(__name__)
@@ -72,9 +75,12 @@ class Journal:
             self._retire()
 
     def _retire(self) -> None:
-        for number, size in list(self._sizes.items())[:-1]:
+        while len(self._sizes) > 1:
+            number, size = next(iter(self._sizes.items()))
             if self._acknowledged < size:
-                return
+                if len(self._sizes) <= MOST_SEGMENTS:
+                    return
+                self.lost += 1
             _path(self._folder, number).unlink(missing_ok=True)
             del self._sizes[number]
             self._acknowledged = 0
@@ -98,16 +104,26 @@ class Mirror:
     def complete(self, journal_folder: Path) -> None:
         """Take what is left in the journal of a process that has ended on this machine."""
         journal = Journal(journal_folder, 0)
-        while (chunk := journal.next_chunk()) is not None:
-            journal.acknowledge(self.store(chunk))
+        with suppress(OSError):  # a full disk: the run's summary will tell of the gap
+            while (chunk := journal.next_chunk()) is not None:
+                journal.acknowledge(self.store(chunk))
 
 
 class MirrorReader:
-    """Follows a mirror as it grows."""
+    """Follows a mirror as it grows, from its start or from an earlier reader's `position`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, position: Sequence[int] = (0, 0)) -> None:
         self._folder = folder
-        self._segment = self._offset = 0
+        self._segment, self._offset = position
+
+    @property
+    def position(self) -> tuple[int, int]:
+        return self._segment, self._offset
+
+    def prune(self) -> None:
+        """Delete the segments that have been read, but the last, which a successor may need."""
+        for number in [n for n in _segments(self._folder) if n < self._segment][:-1]:
+            _path(self._folder, number).unlink(missing_ok=True)
 
     def new_records(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """The whole records that came since the last call."""
@@ -132,6 +148,37 @@ class MirrorReader:
                     _log.warning("skipped a damaged record in %s", stream.name)
                 else:
                     yield kind, data
+
+
+class Mirrors:
+    """Follows the mirrors of a whole fleet, for a writer that another process may take over.
+
+    `source` is the last record of that kind which an earlier writer of the run kept.
+    """
+
+    def __init__(
+        self, run_id: str, folders: Mapping[str, Path], source: dict[str, Any] | None = None
+    ) -> None:
+        positions = source["positions"] if source else {}
+        self._run_id = run_id
+        self._readers = {
+            name: MirrorReader(folder, positions.get(name, (0, 0)))
+            for name, folder in folders.items()
+        }
+        self._has_steps = source is not None
+
+    def pass_on(self, recorder: Callable[[str, str, dict[str, Any]], None]) -> None:
+        """Give `recorder` what is new. Once a run has begun, what was read is deleted."""
+        for name, reader in self._readers.items():
+            for kind, data in reader.new_records():
+                self._has_steps |= kind == "steps"
+                if kind != "finish":  # the coordinator knows which count, and their order
+                    recorder(name, kind, data)
+        if self._has_steps:
+            positions = {name: reader.position for name, reader in self._readers.items()}
+            recorder("", "source", {"run_id": self._run_id, "positions": positions})
+            for reader in self._readers.values():
+                reader.prune()
 
 
 def _path(folder: Path, segment: int) -> Path:

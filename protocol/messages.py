@@ -9,6 +9,8 @@ Vector = NDArray[np.float64]
 
 PLANT = "plant"
 COORDINATOR = "coordinator"
+MAX_NAMES = 16
+"""In one field of a message."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -80,7 +82,8 @@ class Tick:
 class Command:
     """Agent to plant: the input for one attempt, and what the trace says of it.
 
-    `set` is -1 for none. `messages` counts those sent to neighbours since the last command.
+    `set` is -1 for none. `messages` counts those sent to neighbours since the last command. `by`,
+    `limit` and `excess` explain an override, as in `safemesh.filters.choice.Choice`.
     """
 
     conversation: int
@@ -89,6 +92,9 @@ class Command:
     reason: str
     set: int
     messages: int
+    by: tuple[str, ...] = ()
+    limit: str = ""
+    excess: float = 0.0
 
 
 Message = Data | Need | Alive | Hello | Refusal | Tick | Command

@@ -1,10 +1,11 @@
 """What a process tells the coordinator of itself."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from safemesh.protocol.control import Status
+from safemesh.protocol.findings import Findings
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Report:
         What it dropped or missed.
     finish
         The record with which its machine ended its work, once it has.
+    findings
+        From a process that audits steps.
     """
 
     phase: str
@@ -31,9 +34,10 @@ class Report:
     reasons: dict[str, int] = field(default_factory=dict)
     counters: dict[str, int] = field(default_factory=dict)
     finish: dict[str, Any] | None = None
+    findings: Findings | None = None
 
     def to_message(self) -> Status:
-        return Status(json.dumps(vars(self)))
+        return Status(json.dumps(self, default=vars))
 
     @classmethod
     def from_message(cls, status: Status) -> Self | None:
@@ -45,7 +49,9 @@ class Report:
             if report.finish is not None:
                 counts += [report.finish["ok"], report.finish["exit_status"]]
                 texts.append(report.finish["cause"] or "")
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            if report.findings is not None:
+                report = replace(report, findings=Findings.from_plain(report.findings))
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             return None
         has_counts = all(isinstance(count, int) and 0 <= count < 1 << 63 for count in counts)
         return report if has_counts and all(isinstance(text, str) for text in texts) else None

@@ -13,8 +13,11 @@ StrPath = str | os.PathLike[str]
 
 
 @contextmanager
-def replacing(path: StrPath, mode: int = 0o666) -> Iterator[TextIO]:
-    """Open a text stream that takes the place of `path` if the block ends without an error."""
+def replacing(path: StrPath, mode: int = 0o666, durable: bool = True) -> Iterator[TextIO]:
+    """Open a text stream that takes the place of `path` if the block ends without an error.
+
+    Unless it is `durable`, it does not wait for the disk, and a power cut may lose the file.
+    """
     target = Path(os.path.realpath(path))  # write through a link, not over it
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device, not a file")
@@ -25,7 +28,8 @@ def replacing(path: StrPath, mode: int = 0o666) -> Iterator[TextIO]:
         with os.fdopen(descriptor, "w", encoding="utf-8", newline="\n") as stream:
             yield stream
             stream.flush()
-            os.fsync(descriptor)
+            if durable:
+                os.fsync(descriptor)
         draft.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
@@ -39,7 +43,7 @@ def remove_tree(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def write_text(path: StrPath, text: str, mode: int = 0o666) -> None:
+def write_text(path: StrPath, text: str, mode: int = 0o666, durable: bool = True) -> None:
     """Write `text` to `path` atomically, as UTF-8."""
-    with replacing(path, mode) as stream:
+    with replacing(path, mode, durable) as stream:
         stream.write(text)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 from safemesh.agent.learner.user_learner import LearnerSetup
 from safemesh.agent.learner.wire import Channel, LearnerError, setup_message, transition_message
@@ -17,21 +18,21 @@ _CLOSE_WAIT_S = 3.0
 
 
 class ChildLearner:
-    """Runs MODULE:NAME in a child, and starts another if that one dies."""
+    """Runs MODULE:NAME in a child that works in `folder`, and starts another if that one dies."""
 
-    def __init__(self, spec: str, setup: LearnerSetup) -> None:
-        self._spec, self._setup = spec, setup
+    def __init__(self, spec: str, setup: LearnerSetup, folder: Path | None = None) -> None:
+        self._spec, self._setup, self._folder = spec, setup, folder
         self._restart_at_s = 0.0
         self._is_closed = False
         self._learn_error: str | None = None
-        self._child: _Child | None = _Child(spec, setup)
+        self._child: _Child | None = _Child(spec, setup, folder)
 
     def propose(self, observation: Observation) -> object:
         if self._child is None:
             if self._is_closed or time.monotonic() < self._restart_at_s:
                 raise LearnerError("the learner's process is not running")
             self._restart_at_s = time.monotonic() + _RESTART_PAUSE_S
-            self._child = _Child(self._spec, self._setup)
+            self._child = _Child(self._spec, self._setup, self._folder)
         child = self._child
         try:
             answer = child.channel.ask(observation)
@@ -59,7 +60,7 @@ class ChildLearner:
 class _Child:
     """One process, with a loaded learner."""
 
-    def __init__(self, spec: str, setup: LearnerSetup) -> None:
+    def __init__(self, spec: str, setup: LearnerSetup, folder: Path | None) -> None:
         # A child that holds the GIL cannot notice its agent's death. So a shell waits for the end
         # of a pipe that the agent alone holds, and then kills their whole process group.
         self._guard = subprocess.Popen(
@@ -71,6 +72,7 @@ class _Child:
             self._process = subprocess.Popen(
                 [*host, spec, str(theirs.fileno())],
                 stdin=subprocess.DEVNULL,
+                cwd=folder,
                 pass_fds=[theirs.fileno()],
                 process_group=self._guard.pid,
                 env={"PYTHONUNBUFFERED": "1", **os.environ},

@@ -14,7 +14,9 @@ from safemesh.plant.learners import PushLearner, RandomLearner
 SOCKET_PREFIX = "socket://"
 
 
-def load_learner(spec: str, model: AgentModel, seed: int, isolated: bool = False) -> Learner:
+def load_learner(
+    spec: str, model: AgentModel, seed: int, isolated: bool = False, folder: Path | None = None
+) -> Learner:
     """Make the learner of one agent. Call its `close` at the end, if it has one.
 
     Parameters
@@ -23,6 +25,8 @@ def load_learner(spec: str, model: AgentModel, seed: int, isolated: bool = False
         "random", "push", MODULE:NAME, or socket://FOLDER for a learner that connects.
     isolated
         Run MODULE:NAME in a child process, so that it cannot make the agent miss a deadline.
+    folder
+        That child's working folder.
     """
     if spec in BUILT_IN_LEARNERS:
         return PushLearner(model, seed) if spec == "push" else RandomLearner(model, seed)
@@ -31,7 +35,7 @@ def load_learner(spec: str, model: AgentModel, seed: int, isolated: bool = False
     if spec.startswith(SOCKET_PREFIX):
         return SocketLearner(socket_folder(spec), setup)
     if isolated:
-        return ChildLearner(spec, setup)
+        return ChildLearner(spec, setup, folder)
     return UserLearner(spec, setup)
 
 

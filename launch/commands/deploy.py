@@ -1,5 +1,6 @@
 """`safemesh deploy`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -39,16 +40,13 @@ def deploy(
     sets: flags.Sets = None,
     patience: flags.Patience = _PATIENCE_S,
     metrics: flags.Metrics = None,
-    include: Annotated[
-        list[Path] | None,
-        typer.Option(
-            metavar="PATH", help="A file or folder that your code reads. May be repeated."
-        ),
-    ] = None,
+    include: flags.Include = None,
     requirements: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The packages that your code needs, for pip."),
     ] = None,
+    forever: flags.Forever = False,
+    keep: flags.Keep = None,
 ) -> None:
     """Write a fleet for Docker Compose, Docker Swarm or plain hosts."""
     from safemesh.launch.deploy.folder import DeploymentFolder
@@ -56,11 +54,13 @@ def deploy(
     from safemesh.launch.deploy.modules import gather_modules, read_requirements
     from safemesh.launch.deploy.plan import Plan
     from safemesh.launch.deploy.targets import write_deployment
+    from safemesh.launch.jobs.job import run_length
     from safemesh.launch.jobs.prepare import metrics_address, prepare_run
     from safemesh.network.file import load_network
 
     if inventory is not None and target == "compose":
         raise InputError("Compose runs on one machine: --inventory needs --target swarm or hosts")
+    steps, keep = run_length(steps, forever, keep)
     job = prepare_run(
         load_network(network),
         certificate=certificate,
@@ -77,6 +77,7 @@ def deploy(
         sets=sets,
         patience_s=patience,
     )
+    job = replace(job, keep=keep)
     assert job.run is not None
     run, modules = gather_modules(job.run, include or (), requirements is not None)
     plan = Plan(

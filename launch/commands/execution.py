@@ -78,7 +78,8 @@ def run_into(folder: Path, job: Job, executor: Executor) -> Plain:
     """Run, write the folder and return its summary. A run that ends early keeps its trace."""
     assert job.run is not None
     with RunFolder(folder, job) as results:
-        tally, bar = results.writer.tally, views.Bar("Run", job.run.steps, "steps")
+        tally = results.writer.tally
+        bar = views.Bar("Run", job.run.steps if job.keep is None else None, "steps")
 
         def render() -> RenderableType:
             inputs = shares(dict(tally.reasons))
@@ -91,12 +92,14 @@ def run_into(folder: Path, job: Job, executor: Executor) -> Plain:
         except (SafemeshError, KeyboardInterrupt) as stop:
             # Whoever interrupts wants the prompt back, and a long run's report takes a while.
             is_interrupted = isinstance(stop, KeyboardInterrupt)
-            cause = "the run was interrupted" if is_interrupted else str(stop)
+            cause: str | None = "the run was interrupted" if is_interrupted else str(stop)
+            if is_interrupted and job.keep is not None:  # which is how an endless run ends
+                cause = None
             if summary := results.finish(cause, with_report=not is_interrupted):
                 say(*describe_run(summary, folder))
             raise
         summary = results.finish(None)
-    if summary is None or not summary["complete"]:
+    if summary is None or not summary["complete"] or summary["events"].get("disk"):
         raise FleetError("the run ended, but part of its trace was lost; is the disk full?")
     return summary
 

@@ -29,6 +29,13 @@ CertificateFile = Annotated[
     typer.Option(metavar="FILE", help="From `safemesh synth`. Without it, the agents find one."),
 ]
 Steps = Annotated[int, typer.Option(metavar="N", help="How many steps to run.")]
+Forever = Annotated[bool, typer.Option("--forever", help="Run until it is told to stop.")]
+Keep = Annotated[
+    int | None,
+    typer.Option(
+        metavar="STEPS", help="With --forever, the latest steps to keep.  [default: 100000]"
+    ),
+]
 Seed = Annotated[int, typer.Option(metavar="N", help="Fixes every random choice.")]
 Sets = Annotated[
     int | None,
@@ -79,4 +86,8 @@ Metrics = Annotated[
     typer.Option(
         metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback unless HOST is given."
     ),
+]
+Include = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="PATH", help="A file or folder that your code reads. May be repeated."),
 ]

@@ -38,12 +38,15 @@ def require_writable(path: Path, *inputs: Path | None) -> None:
 
 def set_aside(folder: Path) -> Path | None:
     """Move the run in `folder`, if there is one, to the first free earlier/N within it."""
-    if not (folder / "summary.json").is_file():
+    from safemesh.records.live import LIVE, PROGRESS
+
+    is_live = (folder / LIVE / PROGRESS).is_file()
+    if not (is_live or (folder / "summary.json").is_file()):
         return None
     places = (folder / "earlier" / str(number) for number in count(1))
     place = next(place for place in places if not place.exists())
     place.mkdir(parents=True)
-    for name in RUN_FILES:
+    for name in (*RUN_FILES, *[LIVE] * is_live):
         with suppress(FileNotFoundError):
             (folder / name).rename(place / name)
     return place

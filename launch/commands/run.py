@@ -40,10 +40,13 @@ def run(
     patience: flags.Patience = PATIENCE_S,
     in_process: flags.InProcess = False,
     metrics: flags.Metrics = None,
+    forever: flags.Forever = False,
+    keep: flags.Keep = None,
 ) -> None:
     """Filter a learner's inputs, with one process for each agent."""
     from safemesh.launch.commands.execution import Executor, run_into
     from safemesh.launch.commands.outputs import RUN_FILES, require_writable
+    from safemesh.launch.jobs.job import run_length
     from safemesh.launch.jobs.prepare import metrics_address, prepare_run
     from safemesh.launch.jobs.results import describe_run
     from safemesh.network.file import load_network
@@ -51,6 +54,7 @@ def run(
     if in_process and metrics is not None:
         raise InputError("--metrics needs a coordinator, and --in-process has none")
     executor = Executor(in_process, metrics_address(metrics))
+    steps, keep = run_length(steps, forever, keep)
     job = prepare_run(
         load_network(network),
         certificate=certificate,
@@ -68,6 +72,7 @@ def run(
         faults=faults,
         patience_s=patience,
     )
+    job = replace(job, keep=keep)
     for name in RUN_FILES:
         require_writable(out / name, faults)
     if job.synthesis is not None:

@@ -11,10 +11,13 @@ from pathlib import Path
 from safemesh.errors import InputError
 from safemesh.files import write_text
 from safemesh.launch.deploy.keys import renew_key_rings
-from safemesh.launch.deploy.layout import BUNDLES, CONTAINER_USER, FILES, KEYS, RESULTS
+from safemesh.launch.deploy.layout import BUNDLES, CONTAINER_USER, FILES, KEY_REQUEST, KEYS, RESULTS
 from safemesh.launch.jobs.bundle import BUNDLE_FILE, Bundle
+from safemesh.launch.node.learner import LEARNER_FILE
 from safemesh.launch.terminal import say, tell
 from safemesh.protocol.transport.keys import KeyRing
+
+_CHANGES = (LEARNER_FILE, KEY_REQUEST)
 
 
 def hand_out_bundles(host: Path, volumes: Path) -> int:
@@ -24,17 +27,32 @@ def hand_out_bundles(host: Path, volumes: Path) -> int:
     for volume, bundle in bundles.items():
         folder = volume / "bundle"
         # The volume is the process's own, and must not lead root into another's.
-        if any(path.is_symlink() for path in (folder, folder / KEYS, folder / BUNDLE_FILE)):
+        if any((folder / name).is_symlink() for name in (".", KEYS, BUNDLE_FILE, *_CHANGES)):
             raise InputError(f"the volume of {volume.name} has a link in place of its bundle")
-        if (folder / KEYS).exists():
+        request = _text(host / BUNDLES / volume.name / KEY_REQUEST)
+        if (folder / KEYS).exists() and request in (None, _text(folder / KEY_REQUEST)):
             kept[bundle.name] = KeyRing.load(folder / KEYS)
     rings = renew_key_rings({bundle.name: bundle.peers for bundle in bundles.values()}, kept)
     for volume, bundle in bundles.items():
         bundle.save(volume / "bundle")
-        write_text(volume / "bundle" / KEYS, rings[bundle.name].to_json(), mode=0o600)
+        _put(volume / "bundle" / KEYS, rings[bundle.name].to_json(), mode=0o600)
+        for name in _CHANGES:
+            _put(volume / "bundle" / name, _text(host / BUNDLES / volume.name / name))
         for path in (volume, volume / "bundle" / KEYS):
             os.chown(path, CONTAINER_USER, CONTAINER_USER, follow_symlinks=False)
     return len(rings) - len(kept)
+
+
+def _text(path: Path) -> str | None:
+    return path.read_text(encoding="utf-8") if path.exists() else None
+
+
+def _put(path: Path, text: str | None, mode: int = 0o666) -> None:
+    """Leave a file alone if it is right, since its process may be watching it."""
+    if text is None:
+        path.unlink(missing_ok=True)
+    elif text != _text(path):
+        write_text(path, text, mode)
 
 
 def share_host_folders(host: Path, volumes: Path) -> None:

@@ -8,11 +8,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path, PurePosixPath
+from typing import Self
 
 from safemesh.errors import InputError
 from safemesh.files import write_text
 from safemesh.launch.commands.outputs import require_writable
-from safemesh.launch.deploy.layout import KEYS, SECRET_SUFFIX
+from safemesh.launch.deploy.layout import BUNDLES, KEYS, SECRET_SUFFIX
 from safemesh.launch.signals import deferred_signals
 from safemesh.protocol.transport.keys import KeyRing
 
@@ -40,6 +41,10 @@ def is_checkout(folder: Path) -> bool:
     return False
 
 
+def _home(folder: Path) -> PurePosixPath:
+    return PurePosixPath(_HOME_IN_CHECKOUT if is_checkout(folder) else ".")
+
+
 class DeploymentFolder:
     """A folder that is empty, new, the user's own, or holds a deployment for the same target.
 
@@ -51,16 +56,40 @@ class DeploymentFolder:
 
     def __init__(self, path: Path, target: str) -> None:
         self.path = path
-        self._target = target
-        self.home = PurePosixPath(_HOME_IN_CHECKOUT if is_checkout(path) else ".")
+        self.target = target
+        self.home = _home(path)
         self._manifest = path / self.home / MANIFEST
         require_writable(self._manifest)
         self._written = self._read_manifest()
 
+    @classmethod
+    def existing(cls, path: Path) -> Self | None:
+        """The deployment in `path`, whatever its target."""
+        file = path / _home(path) / MANIFEST
+        try:
+            target = json.loads(file.read_bytes())["target"] if file.exists() else None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{file} cannot be read: {error}") from None
+        return None if target is None else cls(path, target)
+
+    def files_named(self, name: str) -> list[Path]:
+        """Those of the last deployment here that belong to a process."""
+        paths = (self.path / written for written in self._written)
+        return [
+            p for p in paths if (p.name, p.parent.parent.name) == (name, BUNDLES) and p.exists()
+        ]
+
+    def update(self, files: Files) -> None:
+        """Add or replace some files. The next deployment here replaces or removes them."""
+        with deferred_signals():
+            self._written |= {name: digest(content) for name, content in files.items()}
+            self._write_manifest(self._written)
+            for name, content in files.items():
+                self._put(name, content)
+
     def key_rings(self) -> dict[str, KeyRing]:
         """The keys of the last deployment here, by service name."""
-        paths = (self.path / name for name in self._written)
-        return {p.parent.name: KeyRing.load(p) for p in paths if p.name == KEYS and p.exists()}
+        return {path.parent.name: KeyRing.load(path) for path in self.files_named(KEYS)}
 
     def write(self, files: Files) -> list[Path]:
         """Make `files` the deployment. Returns where files that the user had edited now are."""
@@ -97,12 +126,12 @@ class DeploymentFolder:
                 raise ValueError("it names a file outside its folder")
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{file} cannot be read: {error}") from None
-        if target != self._target:
+        if target != self.target:
             raise InputError(f"{self.path} holds a deployment for {target}: choose another --out")
         return written
 
     def _write_manifest(self, written: Mapping[str, str]) -> None:
-        manifest = {"format": FORMAT, "target": self._target, "files": written}
+        manifest = {"format": FORMAT, "target": self.target, "files": written}
         write_text(self._manifest, json.dumps(manifest, indent=1, sort_keys=True) + "\n")
 
     def _holds(self, name: str, wanted: str | None) -> bool:

@@ -9,6 +9,9 @@ FILES = "files"
 MODULES = "modules"
 SECRET_SUFFIX = ".secret"
 KEYS = f"keys{SECRET_SUFFIX}"
+KEY_REQUEST = "new-key"
+"""Beside a bundle for Compose. The process gets a new key whenever its content changes."""
+
 CONTAINER_USER = 10001
 
 

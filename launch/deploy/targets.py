@@ -11,6 +11,7 @@ from safemesh.launch.deploy.hosts import hosts_files
 from safemesh.launch.deploy.inventory import single_host
 from safemesh.launch.deploy.layout import RESULTS, service_name
 from safemesh.launch.deploy.plan import Plan
+from safemesh.launch.deploy.rendering import TEMPLATES
 from safemesh.reading.wording import counted, listed
 
 _STACK_NAME_CHARACTERS = 18
@@ -20,6 +21,9 @@ _ON_THIS_NODE = '  export SAFEMESH_NODE="$(docker info --format {{.Name}})"'
 def write_deployment(plan: Plan, target: str) -> list[str]:
     """Returns the lines to show."""
     files, advice = {"compose": _compose, "swarm": _swarm, "hosts": _hosts}[target](plan)
+    if plan.metrics is not None:
+        files["alerts.yml"] = (TEMPLATES / "alerts.yml").read_bytes()
+        advice.append("alerts.yml has alert rules for Prometheus.")
     edited = plan.folder.write(files)
     return [*_describe(plan), *(f"Kept the file that you edited as {p}" for p in edited), *advice]
 

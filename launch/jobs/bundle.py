@@ -36,6 +36,8 @@ class Bundle:
         An agent's `model`, `place` and `share`. The others have `network` and `certificate`.
     metrics
         HOST:PORT at which the coordinator serves Prometheus metrics.
+    keep
+        For the coordinator of an endless run: how many steps its folder holds.
     """
 
     name: str
@@ -49,9 +51,12 @@ class Bundle:
     patience_s: float
     contents: Plain
     metrics: str | None = None
+    keep: int | None = None
 
     def to_json(self) -> str:
         plain = asdict(self) | {"synthesis": self.synthesis and self.synthesis.to_plain()}
+        if self.keep is None:
+            del plain["keep"]
         return json.dumps({"format": FORMAT, **plain}, allow_nan=False) + "\n"
 
     def save(self, folder: Path, keys: KeyRing | None = None) -> None:
@@ -107,6 +112,7 @@ def make_bundles(
             patience_s=job.patience_s,
             contents=whole if name in (PLANT, COORDINATOR) else _agent_contents(job, name),
             metrics=metrics if name == COORDINATOR else None,
+            keep=job.keep if name == COORDINATOR else None,
         )
         for name, peers in job.peers().items()
     }

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from safemesh.errors import InputError
 from safemesh.model import AgentModel
-from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions
+from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions, require_count
 from safemesh.protocol.faults import Fault
 from safemesh.protocol.messages import COORDINATOR, PLANT
 
@@ -14,12 +15,31 @@ if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate
     from safemesh.network.network import Network
 
+FOREVER = 2**53
+"""The steps of a run that has no end."""
+
+_KEEP = 100_000
+
+
+def run_length(steps: int, forever: bool, keep: int | None) -> tuple[int, int | None]:
+    """A run's `steps` and its job's `keep`, from the three flags."""
+    if not forever:
+        if keep is not None:
+            raise InputError("--keep needs --forever: a run of fixed length keeps every step")
+        return steps, None
+    if steps != RunOptions.steps:
+        raise InputError("give --steps or --forever, not both")
+    keep = _KEEP if keep is None else keep
+    require_count("--keep", keep, 1)
+    return FOREVER, keep
+
 
 @dataclass(frozen=True)
 class Job:
     """Synthesise if `synthesis` is given, then run if `run` is.
 
-    A filtered run needs one of `synthesis` and `certificate`.
+    A filtered run needs one of `synthesis` and `certificate`. With `keep` the run has no end, and
+    its folder holds the last so many steps.
     """
 
     network: Network
@@ -28,6 +48,7 @@ class Job:
     certificate: Certificate | None = None
     faults: tuple[Fault, ...] = ()
     patience_s: float = PATIENCE_S
+    keep: int | None = None
 
     def peers(self) -> dict[str, tuple[str, ...]]:
         """Every process of the fleet, with those that it may talk to. Agents come first."""

@@ -64,8 +64,8 @@ def prepare_run(
         filter=filter or kind.filters[0].name,
         intervention=cast(Intervention, intervention),
         consensus=cast(Consensus, consensus),
-        learner=_part(learner, "--learner", BUILT_IN_LEARNERS),
-        plant=_part(plant, "--plant", SIMULATED_PLANTS),
+        learner=checked_spec(learner, "--learner", BUILT_IN_LEARNERS),
+        plant=checked_spec(plant, "--plant", SIMULATED_PLANTS),
         initial=None if initial is None else tuple(read_initial(initial, network)),
         period_s=period_s,
         deadline=deadline,
@@ -127,7 +127,7 @@ def require_safe_start(network: Network, certificate: Certificate | None, run: R
     )
 
 
-def _part(spec: str, option: str, built_in: tuple[str, ...]) -> str:
+def checked_spec(spec: str, option: str, built_in: tuple[str, ...]) -> str:
     """A built-in learner or plant by its plain name, or the well-formed name of the user's."""
     spec = spec.strip()
     if spec.lower() in built_in:

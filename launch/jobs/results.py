@@ -12,34 +12,37 @@ from safemesh.launch.jobs.job import Job
 from safemesh.launch.signals import deferred_signals
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
-from safemesh.records.writer import VOIDING_EVENTS, RunWriter
+from safemesh.records.tally import VOIDING_EVENTS
+from safemesh.records.writer import RunWriter
 
 
 class RunFolder:
-    """Within `with`, pass records to `writer`. Unless `finish` keeps them, nothing changes."""
+    """Within `with`, pass records to `add`. An earlier run's files stay until `finish`."""
 
     def __init__(self, folder: Path, job: Job) -> None:
         assert job.run is not None
         self._folder = folder
         self._is_new = not folder.exists()
         faults = [asdict(fault) for fault in job.faults]
-        self.writer = RunWriter(folder, job.network, job.certificate, job.run, faults)
+        self.writer = RunWriter(folder, job.network, job.certificate, job.run, faults, job.keep)
+        self.add = self.writer.add
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.writer.discard()
         if self._is_new:
             with suppress(OSError):
                 self._folder.rmdir()  # only if it is empty
 
-    def finish(self, cause: str | None, with_report: bool = True) -> Plain | None:
+    def finish(
+        self, cause: str | None, with_report: bool = True, may_resume: bool = False
+    ) -> Plain | None:
         """Write the folder and return its summary, or None if the run made no step."""
         if self.writer.tally.steps == 0:
             return None
         with deferred_signals():
-            summary = self.writer.close(cause)
+            summary = self.writer.close(cause, may_resume)
         if with_report:
             from safemesh.report import write_report
 
@@ -60,8 +63,16 @@ def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
     elif not summary["guaranteed"]:
         yield "NOT GUARANTEED: an assumption of the certificate failed."
         yield from _first_event(folder, VOIDING_EVENTS)
-    if not summary["complete"]:
+        spans = summary["guaranteed_spans"]
+        ranges = [f"{span['first_step']:,} to {span['last_step']:,}" for span in spans[-3:]]
+        if ranges:
+            held = f"{summary['guaranteed_steps']:,} of {steps}"
+            yield f"  It held in {held}: {', '.join(['...'] * (len(spans) > 3) + ranges)}."
+    if not summary["complete"] and summary["options"]["steps"]:
         yield f"It ended early, of {summary['options']['steps']:,} steps asked for."
+    if summary["steps_kept"] < summary["steps"]:
+        why = " The disk was full." if summary["events"].get("disk") else ""
+        yield f"The trace holds {summary['steps_kept']:,} of the steps.{why}"
     yield f"Inputs: {shares(summary['reasons'])}."
     if summary["events"].get("learner"):
         yield "A learner gave no usable input."
@@ -70,7 +81,11 @@ def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
     messages = summary["messages_per_step"]
     yield f"A step took {p50:.3g} ms (p99 {p99:.3g} ms) and {messages:.4g} messages between agents."
     report = folder / "report.html"
-    yield f"Report: {report}" if report.exists() else f"The trace so far is in {folder}"
+    yield (
+        f"Report: {report}"
+        if report.exists()
+        else f"The trace so far is in {folder}; `safemesh report` draws it."
+    )
 
 
 def shares(reasons: dict[str, int]) -> str:

@@ -26,6 +26,7 @@ _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _OUTPUT_AT_ONCE = 1 << 16
+_LOG_BYTES = 1 << 20
 
 
 class Child:
@@ -116,6 +117,9 @@ class Child:
                 ):
                     self._log_read += len(line)
                     yield line.decode(errors="replace").rstrip()
+            if self._log_read >= _LOG_BYTES and self._log_read == self._log.stat().st_size:
+                os.truncate(self._log, 0)  # the process appends, so it goes on at the start
+                self._log_read = 0
 
     def death(self, when: str) -> FleetError:
         """The error that says how it died, with its last words."""

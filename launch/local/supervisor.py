@@ -2,7 +2,6 @@
 
 import selectors
 import signal
-from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
@@ -16,15 +15,16 @@ from safemesh.launch.local.children import Child, Children
 from safemesh.launch.signals import deferred_signals
 from safemesh.model import Plain
 from safemesh.protocol.faults import ProcessFaults
-from safemesh.protocol.journal import Mirror, MirrorReader
+from safemesh.protocol.journal import Mirror, Mirrors
 from safemesh.protocol.messages import COORDINATOR, PLANT
 
 Recorder = Callable[[str, str, Plain], None]
 Printer = Callable[[str, str], None]
 
 MAX_RESTARTS = 5
-"""Of one process, not counting those that a fault file asks for."""
+"""Of one process within ten minutes, not counting those that a fault file asks for."""
 
+_RESTARTS_WITHIN_S = 600.0
 _POLL_S = 0.05
 _COLLECT_EVERY_S = 0.2
 _PHASES = ("waiting", "synthesis", "run", "over")
@@ -70,12 +70,13 @@ class _Supervisor:
         self._printer = printer
         self._coordinator = children.by_name[COORDINATOR]
         mirror = self._coordinator.state.mirror
-        self._readers = {name: MirrorReader(mirror(name)) for name in job.peers()[COORDINATOR]}
+        self._folders = {name: mirror(name) for name in job.peers()[COORDINATOR]}
+        self._mirrors = Mirrors(children.bundles[COORDINATOR].run_id, self._folders)
         options = job.run or job.synthesis
         self._faults = ProcessFaults(job.faults, options.seed if options else 0)
         self._progress = (0, 0)  # the furthest phase and step
         self._selector = selectors.DefaultSelector()
-        self._restarts: Counter[str] = Counter()
+        self._restarts: dict[str, list[float]] = {}
         self._has_begun = False
 
     def run(self, signals: list[int]) -> Finishes:
@@ -87,9 +88,8 @@ class _Supervisor:
             # After a good end, learners may be saving what they learnt.
             has_ended_well = ending and first_failure(ending) is None
             self._children.stop(self._job.patience_s if has_ended_well else 0, lambda: signals)
-            for name in self._readers:
-                journal = self._children.by_name[name].state.journal
-                Mirror(self._coordinator.state.mirror(name)).complete(journal)
+            for name, folder in self._folders.items():
+                Mirror(folder).complete(self._children.by_name[name].state.journal)
             self._collect()
         if ending is None:
             raise FleetError("the fleet was stopped by a signal")
@@ -169,19 +169,18 @@ class _Supervisor:
             raise child.death("at its start")
         if child.name == PLANT:
             raise child.death("during the run")
-        if self._restarts[child.name] >= MAX_RESTARTS:
+        since_s = monotonic() - _RESTARTS_WITHIN_S
+        recent = [at_s for at_s in self._restarts.get(child.name, ()) if at_s > since_s]
+        if len(recent) >= MAX_RESTARTS:
             raise child.death(f"after {MAX_RESTARTS} restarts")
-        self._restarts[child.name] += 1
+        self._restarts[child.name] = [*recent, monotonic()]
         self._printer("supervisor", f"restarting, since {child.death('unexpectedly')}")
         self._kill(child)
         self._start(child)
         return None
 
     def _collect(self) -> None:
-        for name, reader in self._readers.items():
-            for kind, data in reader.new_records():
-                if kind != "finish":  # the coordinator knows their order
-                    self._recorder(name, kind, data)
+        self._mirrors.pass_on(self._recorder)
         for child in self._children:
             if child.is_up and self._has_begun and not child.has_died():
                 for line in child.new_output():

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from safemesh.coordinator.coordinator import Coordinator, first_failure
-from safemesh.coordinator.status import STATUS_FILE
+from safemesh.coordinator.status import STATUS_FILE, fleet_status
 from safemesh.launch.commands.outputs import require_writable, set_aside
 from safemesh.launch.jobs.bundle import Bundle
 from safemesh.launch.local.supervisor_pipe import SupervisorPipe
 from safemesh.launch.node.roles import whole_problem
 from safemesh.launch.node.state import State
-from safemesh.protocol.journal import Mirror, MirrorReader
+from safemesh.protocol.journal import Mirror, Mirrors
 from safemesh.protocol.messages import PLANT
 from safemesh.protocol.transport.links import Links
 
@@ -27,65 +27,81 @@ def coordinate(
 ) -> bool:
     """Serve until the job ends or a signal comes, and write the results. True if it ended."""
     status_file = None if results is None else results / STATUS_FILE
-    if status_file is not None:
-        require_writable(status_file)
-    is_new_deployed_run = pipe is None and not state.mirrors.exists()
-    if results is not None and is_new_deployed_run and (place := set_aside(results)):
-        _log.info("moved the earlier run to %s", place)
+    writing = None
+    if results is not None and pipe is None:
+        if not state.mirrors.exists():  # a new run. One that goes on must outlast a full disk
+            require_writable(results / STATUS_FILE)
+            if place := set_aside(results):
+                _log.info("moved the earlier run to %s", place)
+        writing = _Results(bundle, state, results)
     mirrors = {name: Mirror(state.mirror(name)) for name in bundle.peers}
     serving: list[Coordinator] = []
     if bundle.metrics is not None:
         from safemesh.coordinator.metrics import serve_metrics
 
-        serve_metrics(bundle.metrics, lambda: serving[0].snapshot if serving else {"processes": {}})
+        blank = fleet_status("running", None, {})
+        serve_metrics(bundle.metrics, lambda: serving[0].snapshot if serving else blank)
     links = open_links()
     coordinator = Coordinator(
         links, mirrors, state.ending, state.health, status_file, bundle.patience_s
     )
     serving.append(coordinator)
+    if writing is not None:
+        coordinator.collect = writing.collect
+    elif pipe is not None:  # a supervisor keeps each state within its bundle's folder
+        coordinator.notes["bundles"] = str(state.folder.parents[1])
     coordinator.run()
-    if results is None or (pipe is not None and not pipe.is_cut):
-        return coordinator.ending is not None
-    if pipe is not None:
-        for leftover in (*results.glob(".*.draft"), results / STATUS_FILE):
-            leftover.unlink(missing_ok=True)
-    cause = "the coordinator was stopped" if pipe is None else "the supervisor died"
-    _write_results(bundle, state, results, coordinator, cause)
-    if coordinator.ending is not None:
-        state.forget_job()
+    if writing is not None:
+        writing.finish(coordinator, None, may_resume=coordinator.ending is None)
+        if coordinator.ending is not None:
+            state.forget_job()
+    elif results is not None and pipe is not None and pipe.is_cut:
+        (results / STATUS_FILE).unlink(missing_ok=True)
+        _Results(bundle, state, results).finish(coordinator, "the supervisor died", False)
     return coordinator.ending is not None
 
 
-def _write_results(
-    bundle: Bundle, state: State, results: Path, coordinator: Coordinator, cause: str
-) -> None:
-    from safemesh.launch.jobs.job import Job
-    from safemesh.launch.jobs.results import RunFolder, describe_run
-    from safemesh.records.synthesis import SynthesisLog
+class _Results:
+    """Writes them from the mirrors, going on from where an earlier writer of the run stopped."""
 
-    network, certificate = whole_problem(bundle)
-    ending = coordinator.ending or {}
-    records = (
-        (name, kind, data)
-        for name in bundle.peers
-        for kind, data in MirrorReader(state.mirror(name)).new_records()
-        if kind != "finish"  # those of earlier incarnations no longer count
-    )
-    if failure := first_failure(ending):
-        cause = failure["cause"]
-        _log.error("the job failed: %s", cause)
-    if bundle.run is not None:
-        job = Job(network, bundle.synthesis, bundle.run, certificate, bundle.faults)
-        with RunFolder(results, job) as folder:
-            folder.writer.plant_goes_on = coordinator.snapshot["processes"][PLANT]["phase"] == "run"
-            for record in records:
-                folder.writer.add(*record)
-            summary = folder.finish(cause)
-        for line in describe_run(summary, results) if summary else ():
-            _log.info("%s", line)
-    elif bundle.synthesis is not None and ending and not failure:
-        log = SynthesisLog(network, bundle.synthesis)
-        for record in records:
-            log.add(*record)
-        log.certificate().save(results / "certificate.json")
-        _log.info("wrote %s", results / "certificate.json")
+    def __init__(self, bundle: Bundle, state: State, folder: Path) -> None:
+        from safemesh.launch.jobs.job import Job
+        from safemesh.launch.jobs.results import RunFolder
+        from safemesh.records.live import read_progress
+        from safemesh.records.synthesis import SynthesisLog
+
+        network, certificate = whole_problem(bundle)
+        self._folder, self._is_endless, source = folder, bundle.keep is not None, None
+        self._sink: RunFolder | SynthesisLog
+        if bundle.run is None:
+            assert bundle.synthesis is not None
+            self._sink = SynthesisLog(network, bundle.synthesis)
+        else:
+            job = Job(network, None, bundle.run, certificate, bundle.faults, keep=bundle.keep)
+            self._sink, progress = RunFolder(folder, job), read_progress(folder)
+            if progress is not None and (progress["source"] or {}).get("run_id") == bundle.run_id:
+                self._sink.writer.resume(progress)
+                source = progress["source"]
+        self._mirrors = Mirrors(bundle.run_id, {n: state.mirror(n) for n in bundle.peers}, source)
+
+    def collect(self) -> None:
+        self._mirrors.pass_on(self._sink.add)
+
+    def finish(self, coordinator: Coordinator, cause: str | None, may_resume: bool) -> None:
+        from safemesh.launch.jobs.results import RunFolder, describe_run
+
+        self.collect()
+        if failure := first_failure(coordinator.ending or {}):
+            cause = failure["cause"]
+            _log.error("the job failed: %s", cause)
+        elif not self._is_endless:  # a stop is how an endless run ends
+            cause = cause or "the coordinator was stopped"
+        if isinstance(self._sink, RunFolder):
+            plant = coordinator.snapshot["processes"][PLANT]
+            self._sink.writer.plant_goes_on = plant["phase"] == "run"
+            summary = self._sink.finish(cause, may_resume=may_resume)
+            for line in describe_run(summary, self._folder) if summary else ():
+                _log.info("%s", line)
+        elif coordinator.ending and not failure:
+            self._sink.certificate().save(self._folder / "certificate.json")
+            _log.info("wrote %s", self._folder / "certificate.json")

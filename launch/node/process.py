@@ -72,7 +72,7 @@ class Node:
         role: type[Role] = PlantRole if self._bundle.name == PLANT else AgentRole
         if COORDINATOR not in self._bundle.peers:
             role = HostedAgentRole
-        return role(self._bundle, self._state, self._pipe, cleanup)
+        return role(self._bundle, self._options.bundle, self._state, self._pipe, cleanup)
 
     def _open_links(self) -> Links:
         bundle = self._bundle

@@ -9,24 +9,25 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safemesh.agent.config import AgentConfig
-from safemesh.agent.learner.loading import load_learner
 from safemesh.agent.machine import AgentMachine
-from safemesh.errors import SafemeshError
+from safemesh.errors import InputError, SafemeshError
 from safemesh.files import write_text
 from safemesh.kinds import kind_named
 from safemesh.launch.jobs.bundle import Bundle
 from safemesh.launch.local.supervisor_pipe import FaultMarks, SupervisorPipe
+from safemesh.launch.node.learner import LEARNER_FILE, ReplaceableLearner
 from safemesh.launch.node.state import State, read_kept
-from safemesh.learning import Learner
 from safemesh.model import AgentModel, Place, Plain
 from safemesh.options import SIMULATED_PLANTS, RunOptions
 from safemesh.protocol.control import Control
+from safemesh.protocol.findings import Findings
 from safemesh.protocol.machine import Effect, Machine, Phase, Record, finish_record
 from safemesh.protocol.messages import PLANT, Message
 
@@ -59,12 +60,26 @@ class Finished:
 
 
 class Role(ABC):
-    """The driver's `Host`. What must be closed at the end goes on `cleanup`."""
+    """The driver's `Host`. What must be closed at the end goes on `cleanup`.
+
+    Attributes
+    ----------
+    findings
+        Of the steps that this process audits, over all its starts.
+    """
+
+    findings: Findings | None = None
 
     def __init__(
-        self, bundle: Bundle, state: State, pipe: SupervisorPipe | None, cleanup: ExitStack
+        self,
+        bundle: Bundle,
+        folder: Path,
+        state: State,
+        pipe: SupervisorPipe | None,
+        cleanup: ExitStack,
     ) -> None:
         self._bundle = bundle
+        self._folder = folder
         self._state = state
         self._pipe = pipe
         self._cleanup = cleanup
@@ -89,18 +104,29 @@ class Role(ABC):
     def hear(self, sender: str, message: Control) -> bool:
         return False
 
+    def keep_house(self) -> list[Effect]:
+        return []
+
     def halt(self) -> list[Effect]:
         return []
 
 
 class AgentRole(Role):
+    _learner: ReplaceableLearner | None = None
+
     def make_machine(self, incarnation: int) -> Machine:
         config = agent_config(self._bundle)
-        learner = None if config.run is None else self._make_learner(config.model, config.run)
+        learner = None
+        if config.run is not None:
+            file = self._folder / LEARNER_FILE
+            learner = ReplaceableLearner(config.model, config.run, file, self._state.folder)
+            self._cleanup.callback(learner.close)
         checkpoint = read_kept(self._state.checkpoint)
         if config.share is None and config.synthesis is not None and checkpoint is None:
             config.synthesis.kind.method.load_solver(config.synthesis)
-        return AgentMachine(config, incarnation, learner, checkpoint)
+        self._machine = AgentMachine(config, incarnation, learner, checkpoint)
+        self._learner = learner
+        return self._machine
 
     def keep(self, record: Record) -> bool:
         if record.kind != "checkpoint":
@@ -108,11 +134,11 @@ class AgentRole(Role):
         write_text(self._state.checkpoint, json.dumps(record.data))
         return True
 
-    def _make_learner(self, model: AgentModel, run: RunOptions) -> Learner:
-        learner = load_learner(run.learner, model, run.seed, isolated=run.period_s is not None)
-        if close := getattr(learner, "close", None):
-            self._cleanup.callback(close)
-        return learner
+    def keep_house(self) -> list[Effect]:
+        if self._learner is None or (news := self._learner.tend()) is None:
+            return []
+        step, agent = self._machine.step, self._bundle.name
+        return [Record("event", {"step": step, "agent": agent, "kind": "changed", "text": news})]
 
 
 class PlantRole(Role):
@@ -127,6 +153,8 @@ class PlantRole(Role):
         run, bookmark = self._bundle.run, read_kept(self._state.bookmark)
         assert run is not None
         resumes_at = None if bookmark is None else bookmark["step"]
+        if bookmark is not None and bookmark.get("findings"):
+            self.findings = Findings.from_plain(bookmark["findings"])
         if resumes_at is not None and resumes_at >= run.steps:
             return Finished(PLANT, None)
         network, certificate = whole_problem(self._bundle)
@@ -147,17 +175,18 @@ class PlantRole(Role):
         batch = record.data
         if record.kind == "started" and batch["step"] == 0:  # so that no restart goes unseen
             self._mark(step=0)
-        if record.kind == "steps" and batch["states"]:
-            step = batch["first_step"] + len(batch["states"])
-            self._mark(step=step, state=batch["states"][-1], applied=batch["applied"][-1])
+        if record.kind == "steps":
+            self.findings = self.findings or Findings()
+            self.findings.add(batch)
+            if batch["states"]:
+                step = batch["first_step"] + len(batch["states"])
+                self._mark(step=step, state=batch["states"][-1], applied=batch["applied"][-1])
         return super().keep(record)
 
     def _mark(self, **bookmark: object) -> None:
-        # Not `write_text`: its wait for the disk would hold up a tick.
-        draft = self._state.bookmark.with_suffix(".draft")
-        with suppress(OSError):  # the journal reports a full disk
-            draft.write_text(json.dumps(bookmark))
-            draft.replace(self._state.bookmark)
+        text = json.dumps({**bookmark, "findings": self.findings}, default=vars)
+        with suppress(InputError):  # the journal reports a full disk
+            write_text(self._state.bookmark, text, durable=False)  # a wait would hold up a tick
 
     def halt(self) -> list[Effect]:
         return [] if self._stop is None else self._stop()

@@ -61,7 +61,14 @@ class State:
         path = self.folder / "incarnation.json"
         last = (read_kept(path) or {}).get("incarnation", 0)
         incarnation: int = max(time.time_ns() // 1000, last + self._stride)
-        write_text(path, json.dumps({"incarnation": incarnation}))
+        text = json.dumps({"incarnation": incarnation})
+        try:
+            write_text(path, text)
+        except InputError:
+            if not last:
+                raise
+            with path.open("r+") as stream:  # in place, which a full disk allows
+                stream.write(text)
         return incarnation
 
 

@@ -5,6 +5,7 @@ clock, and an agent that has not answered by the deadline gets its backup.
 """
 
 import math
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import cast
@@ -12,9 +13,10 @@ from typing import cast
 from safemesh.certificate.certificate import Certificate
 from safemesh.errors import FleetError, SafemeshError
 from safemesh.filters.choice import Choice
+from safemesh.launch.jobs.job import FOREVER
 from safemesh.launch.plant.admission import Admission
 from safemesh.launch.plant.io import PlantIO
-from safemesh.launch.plant.log import PlantLog
+from safemesh.launch.plant.log import FLUSH_EVERY_S, PlantLog
 from safemesh.launch.plant.user_plant import Equipment
 from safemesh.network.network import Network
 from safemesh.options import MAX_SETS, PATIENCE_S, Reason, RunOptions
@@ -153,7 +155,9 @@ class PlantMachine:
 
     def _start_run(self, now_s: float) -> list[Effect]:
         certificate = self._admission.certificate
-        self._log = PlantLog(self._network, certificate, self._run, self.step)
+        # A simulated run has no clock times, so that a seed fixes all of it, unless it is endless.
+        calendar = time.time if self._clock or self._run.steps == FOREVER else None
+        self._log = PlantLog(self._network, certificate, self._run, self.step, calendar)
         self._io = PlantIO(self._network, certificate, self._run, self._equipment, self._log)
         self.phase = "run"
         if self._was_down:
@@ -168,6 +172,8 @@ class PlantMachine:
 
     def _begin_step(self, due_at_s: float, now_s: float) -> None:
         self._io.measure()
+        # In case this step stalls, since the monitor is waiting for those before it.
+        self._flush_at_s = min(self._flush_at_s, now_s + 1.5 * FLUSH_EVERY_S)
         self._began_at_s, period_s = now_s, self._run.period_s
         if period_s is None:
             return
@@ -239,7 +245,14 @@ class PlantMachine:
             if self._run.period_s is None:
                 self._io.write(agent, command.applied)
             index = None if command.set < 0 else command.set
-            self._choices[agent] = Choice(command.applied, cast(Reason, command.reason), index)
+            self._choices[agent] = Choice(
+                command.applied,
+                cast(Reason, command.reason),
+                index,
+                command.by,
+                command.limit,
+                command.excess,
+            )
             if index is not None:  # every agent that heard the verdict names the same set
                 self._vouched = index
         self._log.add_step(self._choices, self._commands, now_s - self._began_at_s)

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from safemesh.protocol.control import Ack, Control, Stop
 from safemesh.protocol.faults import LinkFaults
+from safemesh.protocol.findings import Findings
 from safemesh.protocol.machine import Effect, Machine, Record, Send, Work
 from safemesh.protocol.messages import COORDINATOR, Message, Tick
 from safemesh.protocol.transport.links import Links
@@ -28,11 +29,16 @@ class Host(Protocol):
     on_progress: Callable[[str, int], None] | None
     """Told the machine's phase and step after each event, before its messages leave."""
 
+    findings: Findings | None
+
     def keep(self, record: Record) -> bool:
         """See a record before any later effect. True if it needs no place in the journal."""
 
     def hear(self, sender: str, message: Control) -> bool:
         """Take a message that is neither the machine's nor the driver's. False to drop it."""
+
+    def keep_house(self) -> list[Effect]:
+        """Called several times a second, while the machine runs."""
 
     def halt(self) -> list[Effect]:
         """The last effects of a machine that will not be called again."""
@@ -58,6 +64,7 @@ class Driver(Service):
         self._machine = machine
         self._host = host
         self._uplink = uplink
+        uplink.findings = host.findings
         self._faults = faults
         self._is_running = self._is_leaving = False
         self._early: list[tuple[str, Message]] = []
@@ -117,6 +124,7 @@ class Driver(Service):
             elif isinstance(effect, Work):
                 self._hand_out(effect)
             elif not self._host.keep(effect):
+                self._uplink.findings = self._host.findings
                 self._uplink.record(effect.kind, effect.data)
         # A timer that fires too soon is merely set again, so most messages leave it alone.
         if (wake_at_s := machine.wake_at_s) < self._timer_at_s:
@@ -161,6 +169,8 @@ class Driver(Service):
 
     def _keep_house(self, link_states: dict[str, str]) -> None:
         self._uplink.keep_house(link_states)
+        if self._is_running:
+            self._apply(self._host.keep_house())
 
     def _on_signal(self) -> None:
         self._leave(_HAND_IN_ON_SIGNAL_S)

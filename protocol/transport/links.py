@@ -138,8 +138,10 @@ class Links:
         """Mend what is broken. Returns each link's state: "up", "down", or why it is refused."""
         try:
             if self.key_file is not None and self.key_file.reload():
+                is_own = self.key_file.ring.secret != self._keys.secret
                 self.use_keys(self.key_file.ring)
-                _log.info("%s took up its new key file", self.name)
+                level, whose = (logging.WARNING, "its") if is_own else (logging.INFO, "a peer's")
+                _log.log(level, "%s took up %s new key", self.name, whose)
         except InputError as error:
             _log.warning("going on with the keys of before: %s", error)
         for peer, outlet in self._outlets.items():

@@ -6,9 +6,10 @@ from collections import Counter
 from typing import Any
 
 from safemesh.protocol.control import Ack
+from safemesh.protocol.findings import Findings
 from safemesh.protocol.journal import Journal
 from safemesh.protocol.machine import Machine
-from safemesh.protocol.messages import COORDINATOR, Tick
+from safemesh.protocol.messages import COORDINATOR, Alive, Tick
 from safemesh.protocol.report import Report
 from safemesh.protocol.transport.links import Links
 
@@ -20,10 +21,12 @@ class Uplink:
     """Journals records, hands them in one chunk at a time, and reports the process's state.
 
     A link counts as silent after `silence_s` without a message, while the machine is at work.
+    Whoever audits steps sets `findings`.
     """
 
     def __init__(self, links: Links, journal: Journal, machine: Machine, silence_s: float) -> None:
         self.finish: dict[str, Any] | None = None
+        self.findings: Findings | None = None
         self._links = links
         self._journal = journal
         self._machine = machine
@@ -44,6 +47,8 @@ class Uplink:
         self._ship()
         if kind == "finish":
             self.finish = self.finish or data
+            self._report(self._machine.phase)
+        elif kind == "steps" and (data["events"] or data.get("pending")):
             self._report(self._machine.phase)
 
     def count(self, tick: Tick) -> None:
@@ -67,6 +72,8 @@ class Uplink:
             self._ship()
             if now_s >= self._report_at_s:
                 self._report(self._machine.phase)
+            else:
+                self._links.send(COORDINATOR, Alive())
 
     def record_traffic(self) -> None:
         links = self._links
@@ -97,5 +104,7 @@ class Uplink:
         lost = Counter({"records lost": self._journal.lost})
         counters = self._machine.counters + self._links.dropped + lost
         step = self._machine.step
-        report = Report(phase, step, self._link_states, self._reasons, counters, self.finish)
+        report = Report(
+            phase, step, self._link_states, self._reasons, counters, self.finish, self.findings
+        )
         self._links.send(COORDINATOR, report.to_message())

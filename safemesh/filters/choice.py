@@ -34,11 +34,25 @@ ACCEPTED, CLIPPED, BLENDED, BACKUP, TIMEOUT, INVALID, OUTSIDE = range(len(RANKED
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The input to apply in absolute units, why, and the set that vouches for it, if any does."""
+    """The input to apply in absolute units, why, and the set that vouches for it, if any does.
+
+    The rest explains an override, for the trace alone.
+
+    Attributes
+    ----------
+    by, limit
+        The agents whose proposals caused it, and the label of the limit that stood in the way.
+    excess
+        In place of `by`, where a fleet refuses its inputs together: how much this agent's proposal
+        added to the level, over its backup.
+    """
 
     applied: Array
     reason: Reason
     set: int | None
+    by: tuple[str, ...] = ()
+    limit: str = ""
+    excess: float = 0.0
 
 
 def or_nan(proposal: Array | None, model: AgentModel) -> Array:

@@ -34,7 +34,8 @@ class Audit:
 
     def __init__(self, network: Network, certificate: Certificate | None) -> None:
         self._network = network
-        self._monitor = None if certificate is None else certificate.geometry.monitor()
+        self._certificate = certificate
+        self.forget()
         self._stacks = stack_agents(network)
         self._explainers = [
             Explainer(stack, network.operating_state, network.operating_input)
@@ -45,6 +46,26 @@ class Audit:
         self._upper = np.concatenate([one.upper for one in limits.values()])
         self._polytopes = {name: one for name, one in limits.items() if not one.is_box}
         self._owners = [name for name, model in network.agents.items() for _ in model.inputs]
+
+    def forget(self) -> None:
+        """Let `outside` trust nothing that it has seen, as after a failed assumption."""
+        self._monitor = None if self._certificate is None else self._certificate.geometry.monitor()
+
+    @np.errstate(all="ignore")
+    def nearness(self, states: Array) -> tuple[Array, Array]:
+        """The share of the way to each agent's nearest state limit, and that limit's index.
+
+        Both are (steps, agents). The share is -inf where no limit of the agent was measured.
+        """
+        x = self._deviations(states).clip(-1e200, 1e200)
+        order = {name: index for index, name in enumerate(self._network.agents)}
+        shares = np.full((len(states), len(order)), -np.inf)
+        limits = np.zeros(shares.shape, dtype=int)
+        for stack in (stack for stack in self._stacks if stack.H.size):
+            x_N, agents = x[stack.neighbourhood], [order[model.name] for model in stack.models]
+            loads = np.where((stack.H != 0) @ np.isnan(x_N), -np.inf, stack.H @ np.nan_to_num(x_N))
+            shares[:, agents], limits[:, agents] = loads.max(axis=1).T, loads.argmax(axis=1).T
+        return shares, limits
 
     @np.errstate(all="ignore")
     def violations(self, states: Array, applied: Array | None, first_step: int) -> list[Event]:

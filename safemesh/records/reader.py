@@ -1,5 +1,6 @@
 """Reads a run's folder, and says what is wrong with a damaged one."""
 
+import tempfile
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -17,11 +18,14 @@ from safemesh.reading.documents import read_document
 from safemesh.reading.tables import require_format
 from safemesh.reading.wording import at
 from safemesh.records.lines import read_blocks
+from safemesh.records.live import LIVE, PROGRESS, read_progress
 from safemesh.records.run import Run
+from safemesh.records.segments import join
 from safemesh.records.trace import Trace
 from safemesh.records.writer import FORMAT
 
 Count = Annotated[int, Field(ge=0, le=2**53)]
+Time = Annotated[FiniteFloat, Field(ge=0, le=2**35)]
 Seconds = Annotated[FiniteFloat, Field(gt=0)]
 
 
@@ -38,6 +42,7 @@ class _Options(_Record):
     steps: Count | None = None
     filter: str | None = None
     period_s: Seconds | None = None
+    keep: Count | None = None
 
 
 class _Fault(_Record):
@@ -53,8 +58,37 @@ class _Fault(_Record):
     process: str | None = None
 
 
+class _Span(_Record):
+    first_step: Count
+    last_step: Count
+    first_time: Time | None = None
+    last_time: Time | None = None
+
+
+class _Nearest(_Record):
+    share: FiniteFloat
+    limit: str
+    step: Count
+    time: Time | None = None
+
+
+class _Cause(_Record):
+    by: str
+    limit: str
+    own: Count
+    others: Count
+
+
 class _Summary(_Record):
     steps: Count
+    steps_kept: Count | None = None
+    running: bool = False
+    guaranteed_steps: Count | None = None
+    guaranteed_spans: list[_Span] = Field(default_factory=list)
+    first_time: Time | None = None
+    last_time: Time | None = None
+    nearest: dict[str, _Nearest] = Field(default_factory=dict)
+    causes: list[_Cause] = Field(default_factory=list)
     violations: Count
     guaranteed: bool
     complete: bool = True
@@ -72,6 +106,7 @@ class _Event(_Record):
     agent: str | None = None
     kind: str
     text: Any = ""
+    time: Time | None = None
 
 
 R = TypeVar("R", bound=_Record)
@@ -79,6 +114,8 @@ R = TypeVar("R", bound=_Record)
 
 def load_run(folder: StrPath) -> Run:
     """Read a run's folder, and verify its certificate if it has one.
+
+    Of a run that goes on, it reads what has been written so far.
 
     Raises
     ------
@@ -91,22 +128,41 @@ def load_run(folder: StrPath) -> Run:
     if not folder.is_dir():
         cause = "this is a file" if folder.exists() else "there is no such folder"
         raise InputError(f"{folder}: {cause}; name the folder that `safemesh run --out` wrote")
+    progress = read_progress(folder)
+    if progress is not None and (progress["summary"]["running"] or not _is_finished(folder)):
+        with tempfile.TemporaryDirectory() as copy:  # since the writer deletes as it goes
+            try:
+                kept = join(progress["segments"], folder / LIVE, Path(copy))
+            except OSError as error:
+                raise InputError(f"cannot copy the trace of {folder}: {error.strerror}") from None
+            summary = progress["summary"] | {"steps_kept": kept}
+            return _load(summary, folder / LIVE / PROGRESS, Path(copy))
     for name in ("summary.json", "trace.jsonl"):
         if not (folder / name).is_file():
-            raise InputError(f"{folder} has no {name}, so it is not the folder of a finished run")
-    document = read_document(folder / "summary.json")
-    with at(str(folder / "summary.json")):
+            raise InputError(f"{folder} has no {name}, and no run in it has made a step yet")
+    return _load(read_document(folder / "summary.json"), folder / "summary.json", folder)
+
+
+def _is_finished(folder: Path) -> bool:
+    return (folder / "summary.json").is_file()
+
+
+def _load(document: Plain, source: Path, traces: Path) -> Run:
+    folder = source.parent
+    with at(str(source)):
         require_format(document, FORMAT)
         summary = _checked(_Summary, document)
     network, certificate = _network_and_certificate(folder)
-    with at(str(folder / "trace.jsonl")):
+    kept = summary["steps"] if summary["steps_kept"] is None else summary["steps_kept"]
+    with at(str(traces / "trace.jsonl")):
         try:
-            trace = Trace(folder / "trace.jsonl", network, summary["steps"])
+            trace = Trace(traces / "trace.jsonl", network, kept)
         except OSError as error:
             raise InputError(f"no room for it in the temporary folder: {error.strerror}") from None
+    timings = _timings(traces / "steps.jsonl")
     final = summary["final_state"]
     if final is not None and len(final) != trace.states.shape[1]:
-        raise InputError(f"{folder / 'summary.json'}: final_state does not fit the network")
+        raise InputError(f"{source}: final_state does not fit the network")
     trace.states[-1] = np.array(final, dtype=float)
     return Run(
         network=network,
@@ -118,7 +174,8 @@ def load_run(folder: StrPath) -> Run:
         proposed=trace.proposed,
         applied=trace.applied,
         reasons=trace.reasons,
-        latency_ms=_latencies(folder / "steps.jsonl"),
+        latency_ms=timings[:, :2],
+        times=timings[:, 2],
     )
 
 
@@ -152,12 +209,14 @@ def _events(path: Path) -> tuple[Plain, ...]:
     return tuple(sorted(events, key=lambda event: event["step"] or 0))
 
 
-def _latencies(path: Path) -> Array:
-    blocks = [np.empty((0, 2))]
+def _timings(path: Path) -> Array:
+    """Rows of a step, its latency and its clock time."""
+    blocks = [np.empty((0, 3))]
     with at(str(path)):
         for first, lines in read_blocks(path) if path.exists() else ():
             try:
-                blocks.append(np.array([(float(s["step"]), float(s["ms"])) for s in lines]))
+                rows = [(float(s["step"]), float(s["ms"]), s.get("time")) for s in lines]
+                blocks.append(np.array(rows, dtype=float))
             except (KeyError, TypeError, ValueError, OverflowError):
                 raise InputError(f"step and ms are damaged at or after line {first:,}") from None
     return np.concatenate(blocks)

@@ -1,6 +1,7 @@
-"""A finished run, as arrays."""
+"""A run, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,8 @@ class Run:
         For each step and agent, an index into `safemesh.report.REASONS`.
     latency_ms
         Of shape (k, 2): a step's number, and the time that it took.
+    times
+        For each row of `latency_ms`, the clock time in seconds since 1970, or NaN.
     """
 
     network: Network
@@ -43,6 +46,44 @@ class Run:
     applied: Array
     reasons: NDArray[np.uint8]
     latency_ms: Array
+    times: Array = field(default_factory=lambda: np.empty(0))
+
+    def stretches(self) -> list["Run"]:
+        """The runs of consecutive steps that the trace holds, oldest first.
+
+        An endless run keeps its latest steps, and those around incidents.
+
+        Returns
+        -------
+        list of Run
+            Each has the whole run's summary, and its own events.
+
+        Examples
+        --------
+        >>> from safemesh.report import load_run
+        >>> [len(part.applied) for part in load_run("tests/samples/format1/run").stretches()]
+        [12]
+        """
+        cuts = (np.flatnonzero(np.diff(self.steps) > 1) + 1).tolist()
+        if not cuts:
+            return [self]
+        return [self._rows(*ends) for ends in pairwise([0, *cuts, len(self.applied)])]
+
+    def _rows(self, start: int, stop: int) -> "Run":
+        first, end = int(self.steps[start]), int(self.steps[stop - 1]) + 1
+        after = self.states[stop] if self.steps[stop] == end else self.states[stop] * np.nan
+        timed = (first <= self.latency_ms[:, 0]) & (self.latency_ms[:, 0] < end)
+        return replace(
+            self,
+            events=tuple(e for e in self.events if first <= (e["step"] or 0) <= end),
+            steps=np.arange(first, end + 1),
+            states=np.vstack([self.states[start:stop], after]),
+            proposed=self.proposed[start:stop],
+            applied=self.applied[start:stop],
+            reasons=self.reasons[start:stop],
+            latency_ms=self.latency_ms[timed],
+            times=self.times[timed],
+        )
 
     def __repr__(self) -> str:
         return f"<Run of {self.network.name!r}: {len(self.applied)} steps>"

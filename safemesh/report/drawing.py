@@ -1,6 +1,7 @@
 """What all the plots share: colours, envelopes, and text that is never read as markup."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,22 @@ def step_axis(ax: Axes, run: Run) -> None:
     ax.set_xlim(run.steps[0], max(run.steps[-1], run.steps[0] + 1))
     ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", steps=[1, 2, 5, 10], integer=True))
     ax.set_xlabel("step")
+    if has_times(run):
+
+        def label(step: float, _: object) -> str:
+            time = float(np.interp(step, run.latency_ms[:, 0], run.times))
+            return f"{step:.0f}\n{clock_time(time, '%H:%M:%S')}"
+
+        ax.xaxis.set_major_formatter(label)
+        ax.set_xlabel(f"step, and time in UTC from {clock_time(run.times[0], '%Y-%m-%d')}")
+
+
+def has_times(run: Run) -> bool:
+    return bool(len(run.times) and ((run.times >= 0) & (run.times < 2**35)).all())
+
+
+def clock_time(time: float | None, form: str = "%Y-%m-%d %H:%M:%S UTC") -> str:
+    return "" if time is None else datetime.fromtimestamp(time, UTC).strftime(form)
 
 
 def remark(ax: Axes, text: str) -> None:

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -53,14 +53,21 @@ class Image:
     url: str
 
 
-def draw_figures(run: Run) -> dict[str, list[Image]]:
-    """The images of each part of the page. The caller's matplotlib settings play no part."""
+def draw_figures(run: Run, incidents: Sequence[Run] = ()) -> dict[str, list[Image]]:
+    """The images of each part of the page. The caller's matplotlib settings play no part.
+
+    `incidents` are earlier stretches of an endless run.
+    """
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # only needed to measure the text
         warnings.filterwarnings("ignore", "Matplotlib currently does not support")
         figures = {"graph": _graph(run), "convergence": _convergence(run)}
         if len(run.applied):
             figures |= _time_line(run) | {"signals": _signals(run), "sets": _sets(run)}
+        figures["incidents"] = [
+            _strip(f"Steps from {part.steps[0]}", partial(timeline.plot_limits, run=part), 1.1)
+            for part in incidents
+        ]
         return figures
 
 
@@ -70,7 +77,7 @@ def _image(
     width_in: float,
     height_in: float,
     left_in: float = 0.75,
-    bottom_in: float = 0.45,
+    bottom_in: float = 0.6,
 ) -> Image:
     """`height_in` is that of the axes. Margins are fixed, so that time lines line up."""
     total_in = height_in + bottom_in + 0.27
@@ -93,9 +100,13 @@ def _graph(run: Run) -> list[Image]:
     return [_image("The network's graph", plot, _HALF_IN, height_in, left_in=0.05, bottom_in=0.05)]
 
 
+def _strip(description: str, plot: Callable[[Axes], None], height_in: float) -> Image:
+    return _image(description, plot, _WIDE_IN, height_in, left_in=1.2)
+
+
 def _time_line(run: Run) -> dict[str, list[Image]]:
     def strip(description: str, plot: Callable[[Axes, Run], None], height_in: float) -> list[Image]:
-        return [_image(description, lambda ax: plot(ax, run), _WIDE_IN, height_in, left_in=1.2)]
+        return [_strip(description, lambda ax: plot(ax, run), height_in)]
 
     rows_in = float(np.clip(0.24 * len(run.network.agents), 0.5, 2.4))
     figures = {
@@ -120,7 +131,7 @@ def _signals(run: Run) -> list[Image]:
         for name in most_telling(run, "input", MOST_INPUTS)
     }
     if len(plots) <= 3:
-        return [_image(text, plot, _WIDE_IN, 1.6, left_in=1.2) for text, plot in plots.items()]
+        return [_strip(text, plot, 1.6) for text, plot in plots.items()]
     return [_image(text, plot, _HALF_IN, 1.6) for text, plot in plots.items()]
 
 

@@ -29,6 +29,7 @@ class Approach:
     limit: str
     share: float
     step: int
+    time: float | None = None
 
     @property
     def is_breach(self) -> bool:
@@ -75,6 +76,10 @@ def measure(run: Run) -> Measures:
         stacks = stack_agents(run.network)
         shares, approaches = _limit_shares(run, stacks)
         counts = np.array([np.bincount(own, minlength=len(REASONS)) for own in run.reasons.T])
+        for agent, near in run.summary.get("nearest", {}).items():  # of steps that are gone, too
+            if agent not in approaches or near["share"] >= approaches[agent].share - 1e-12:
+                known = (near[key] for key in ("limit", "share", "step", "time"))
+                approaches[agent] = Approach(agent, *known)
         _MEASURED[run] = Measures(shares, approaches, _levels(run), counts)
     return _MEASURED[run]
 

@@ -22,12 +22,13 @@ from safemesh.report.signals import signals
 from safemesh.report.timeline import fault_target
 from safemesh.report.verdict import judge
 
-_EVENTS_OF_A_KIND = 10
+_EVENTS_OF_A_KIND = 10  # half of them the first, and half the latest
+_INCIDENTS_DRAWN = 6
 _MEANINGS = {
     "accepted": "the learner's input",
     "clipped": "the learner's input, brought within the input limits",
     "blended": "a safe input near the learner's",
-    "backup": "the backup: the learner's input was unsafe",
+    "backup": "the backup: the filter refused a proposal, maybe another agent's",
     "invalid": "the backup: the learner gave nothing usable",
     "timeout": "the backup: a message came too late",
     "watchdog": "the backup, from the actuator: no command came",
@@ -59,25 +60,30 @@ def _render(run: Run) -> str:
     )
     templates.filters.update(percent=percent, counted=counted, thousands="{:,}".format)
     templates.globals.update(kind_of=kind_of, fault_target=fault_target, extent_note=extent_note)
+    templates.filters.update(clock_time=drawing.clock_time)
     measures = measure(run)
+    *earlier, latest = run.stretches() if run.summary["options"]["keep"] else [run]
     page = templates.get_template("report.html").render(
         network=run.network,
         certificate=run.certificate,
         summary=run.summary,
         verdict=judge(run),
-        figures=draw_figures(run),
+        figures=draw_figures(latest, earlier[-_INCIDENTS_DRAWN:]),
+        shown=latest.steps,
+        incidents=len(earlier),
+        causes=sorted(run.summary["causes"], key=lambda cause: -cause["own"] - cause["others"]),
         settings=dict(_settings(run)),
         nearest=measures.nearest,
         passed=measures.counts[:, PASSING].sum() / max(1, measures.counts.sum()),
         reasons=list(_reasons(run)),
-        agents=zip(run.network.agents, measures.overridden.tolist(), strict=True),
+        agents=_agents_by_nearness(run),
         approaches=measures.approaches,
-        events=list(_first_events(run)),
+        events=list(_telling_events(run)),
         traits=_traits(run),
         extents=[EXTENT_HEADER, *map(extent_row, extents(run.certificate))]
         if run.certificate
         else None,
-        is_binned=len(run.steps) > drawing.MOST_UNBINNED,
+        is_binned=len(latest.steps) > drawing.MOST_UNBINNED,
         omits_signals=len(signals(run, "state")) > MOST_STATES
         or len(signals(run, "input")) > MOST_INPUTS,
         omits_planes=len(run.network.agents) > MOST_PLANES,
@@ -98,6 +104,16 @@ def _settings(run: Run) -> Iterator[tuple[str, object]]:
     yield from ((key, options[key]) for key in keys if options.get(key) is not None)
     yield "timing", f"a period of {options['period_s']:g} s" if options["period_s"] else "lock-step"
     yield "sample time", f"{run.network.dt:g} s"
+    if run.summary["first_time"] is not None:
+        yield "first step", drawing.clock_time(run.summary["first_time"])
+        yield "last step", drawing.clock_time(run.summary["last_time"])
+
+
+def _agents_by_nearness(run: Run) -> list[tuple[str, float]]:
+    """Each agent with the share of its inputs that were overridden."""
+    approaches = measure(run).approaches
+    rows = zip(run.network.agents, measure(run).overridden.tolist(), strict=True)
+    return sorted(rows, key=lambda row: -approaches[row[0]].share if row[0] in approaches else 1)
 
 
 def _reasons(run: Run) -> Iterator[Plain]:
@@ -113,9 +129,9 @@ def _reasons(run: Run) -> Iterator[Plain]:
             }
 
 
-def _first_events(run: Run) -> Iterator[Plain]:
-    seen: Counter[str] = Counter()
+def _telling_events(run: Run) -> Iterator[Plain]:
+    seen, totals = Counter[str](), Counter(event["kind"] for event in run.events)
     for event in run.events:
-        seen[event["kind"]] += 1
-        if seen[event["kind"]] <= _EVENTS_OF_A_KIND:
+        seen[kind := event["kind"]] += 1
+        if min(seen[kind], totals[kind] + 1 - seen[kind]) <= _EVENTS_OF_A_KIND // 2:
             yield event

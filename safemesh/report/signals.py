@@ -1,12 +1,13 @@
 """States and inputs against their limits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from safemesh.certificate.extents import bounds
@@ -15,7 +16,7 @@ from safemesh.model import Array
 from safemesh.reading.wording import shown, unknown
 from safemesh.records.run import Run
 from safemesh.report import drawing
-from safemesh.report.drawing import AGENT_COLOURS, BLUE, PLAIN, RED, short
+from safemesh.report.drawing import AGENT_COLOURS, BLUE, MUTED, PLAIN, RED, short
 
 Kind = Literal["state", "input"]
 _VIEW = 3
@@ -54,7 +55,10 @@ def plot_states(ax: Axes, run: Run, state: str, agents: Sequence[str] | None = N
 
 
 def plot_inputs(ax: Axes, run: Run, input: str, agents: Sequence[str] | None = None) -> None:
-    """Draw the applied input named `input` over time, as `plot_states` draws a state."""
+    """Draw the applied input named `input` over time, as `plot_states` draws a state.
+
+    Dots show what was proposed, where the plant got something else.
+    """
     _plot(ax, run, "input", input, agents)
 
 
@@ -112,16 +116,20 @@ def _plot(ax: Axes, run: Run, kind: Kind, name: str, agents: Sequence[str] | Non
     low, high = (ends[:, [signal.column for signal in group]].T for ends in (low, high))
     are_alike = len({(signal.low, signal.high) for signal in group}) == 1
     label = short(name, 28)
+    scale: list[Callable[[Array], Array]] = [np.asarray] * len(group)
     if len(group) > len(AGENT_COLOURS) and not are_alike and all(s.has_limit for s in group):
         low, high = (
             np.array([signal.shares(row) for signal, row in zip(group, ends, strict=True)])
             for ends in (low, high)
         )
+        scale = [signal.shares for signal in group]
         group = [Signal(s.agent, s.column, 0.0, *_unit_limits(s)) for s in group]
         label += "\n(share of limit)"
         ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     draw = _draw_each if len(group) <= len(AGENT_COLOURS) else _draw_band
     entries = draw(ax, group, steps, low, high, kind == "input")
+    if kind == "input":
+        entries |= _draw_proposals(ax, run, group, scale)
     _draw_limits(ax, group, own_colours=draw is _draw_each and not are_alike)
     _keep_limits_in_view(ax, group, np.concatenate([low, high], axis=None))
     drawing.legend(ax, entries)
@@ -162,6 +170,22 @@ def _draw_band(
     k = peaks.index(max(peaks))
     line = drawing.draw_envelope(ax, steps, low[k], high[k], BLUE, held)
     return {f"range of {len(group)} agents": band, f"{short(group[k].agent)} (farthest)": line}
+
+
+def _draw_proposals(
+    ax: Axes, run: Run, group: Sequence[Signal], scale: Sequence[Callable[[Array], Array]]
+) -> dict[str, Artist]:
+    entries: dict[str, Artist] = {}
+    for k, signal in enumerate(group):
+        proposed, applied = run.proposed[:, signal.column], run.applied[:, signal.column]
+        refused = np.append(np.where(proposed == applied, np.nan, proposed), np.nan)
+        steps, *ends = drawing.envelope(run.steps, refused)
+        if not np.isnan(ends).all():
+            colour = AGENT_COLOURS[k] if len(group) <= len(AGENT_COLOURS) else MUTED
+            dots = np.tile(steps, 2), scale[k](np.concatenate(ends))
+            ax.scatter(*dots, s=5, color=colour, lw=0, zorder=2.6, rasterized=True)
+            entries["proposed"] = Line2D([], [], color=MUTED, marker=".", ls="")
+    return entries
 
 
 def _draw_limits(ax: Axes, group: Sequence[Signal], own_colours: bool) -> None:

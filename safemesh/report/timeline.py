@@ -12,7 +12,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from safemesh.model import Array, Plain
 from safemesh.options import REASONS
 from safemesh.records.run import Run
-from safemesh.records.writer import VOIDING_EVENTS
+from safemesh.records.tally import VOIDING_EVENTS
 from safemesh.report import drawing
 from safemesh.report.drawing import BLUE, GREEN, MUTED, PLAIN, REASON_COLOURS, RED, short
 from safemesh.report.measures import ON_THE_LIMIT, measure

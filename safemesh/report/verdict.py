@@ -8,7 +8,8 @@ from safemesh.kinds import NO_FILTER
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
 from safemesh.records.run import Run
-from safemesh.records.writer import VOIDING_EVENTS
+from safemesh.records.tally import VOIDING_EVENTS
+from safemesh.report.drawing import clock_time
 from safemesh.report.measures import measure
 
 _FINDINGS = {
@@ -41,6 +42,8 @@ def judge(run: Run) -> Verdict:
         return Verdict("caution", "No step was made", findings)
     if not summary["guaranteed"]:
         return Verdict("caution", "No limit was broken, but nothing guaranteed that", findings)
+    if summary["running"]:
+        return Verdict("good", "Safe so far: no limit was broken, and the guarantee held", findings)
     if not summary["complete"]:
         return Verdict("caution", "No limit was broken, but the run ended early", findings)
     assurance = (
@@ -59,9 +62,17 @@ def _findings(run: Run) -> Iterator[str]:
         if count:
             first = next((event for event in run.events if event["kind"] == kind), None)
             yield f"{_FINDINGS[kind]} ({counted(count, 'time')}){_first(first)}."
-    if not summary["complete"]:
+    if (held := summary["guaranteed_steps"]) and not summary["guaranteed"]:
+        yield f"The guarantee held in {held:,} of {counted(summary['steps'], 'step')}."
+    if summary["running"]:
+        yield f"The run had not ended by step {run.steps[-1]:,}{_when(summary['last_time'])}."
+    elif not summary["complete"]:
         planned = summary["options"]["steps"]
-        after = f"{summary['steps']:,} of {planned:,} steps" if planned else "a part of its steps"
+        after = (
+            f"{summary['steps']:,} of {planned:,} steps"
+            if planned
+            else f"{summary['steps']:,} steps"
+        )
         yield f"The run ended after {after}: {summary['cause'] or 'no cause was recorded'}."
 
 
@@ -69,4 +80,8 @@ def _first(event: Plain | None) -> str:
     if event is None:
         return ""
     agent = f", agent {event['agent']}" if event["agent"] else ""
-    return f". First at step {event['step']}{agent}: {event['text']}"
+    return f". First at step {event['step']}{_when(event['time'])}{agent}: {event['text']}"
+
+
+def _when(time: float | None) -> str:
+    return "" if time is None else f" ({clock_time(time)})"

@@ -21,6 +21,8 @@ CLASSES = get_args(Message | Control)
 vectors = st.lists(st.floats(allow_nan=False, allow_infinity=False), max_size=8).map(np.array)
 FIELDS = {
     int: st.integers(-1, 2**63 - 1),
+    float: st.floats(allow_nan=False, allow_infinity=False),
+    tuple[str, ...]: st.lists(st.text(max_size=5), max_size=16).map(tuple),
     bool: st.booleans(),
     str: st.text(max_size=20),
     bytes: st.binary(max_size=20),
@@ -149,8 +151,8 @@ def test_another_fleet_or_name_is_refused_with_the_difference(sender, theirs, ca
 
 
 def test_another_version_is_refused_with_both_numbers():
-    error = refusal(sealed(b"\x02" + encode(Stop(), "a", FLEET)[5:]))
-    assert error.cause == "version" and "version 2, not 1" in str(error)
+    error = refusal(sealed(b"\x01" + encode(Stop(), "a", FLEET)[5:]))
+    assert error.cause == "version" and "version 1, not 2" in str(error)
 
 
 @pytest.mark.parametrize(
