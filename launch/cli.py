@@ -26,6 +26,7 @@ _COMMANDS = (
     "report",
     "status",
     "deploy",
+    "change",
 )
 
 app = typer.Typer(

@@ -122,7 +122,6 @@ def test_a_learner_and_keys_change_with_no_restart(shell, certificate_file, comm
         before = secrets()
         assert command("change", "out", process, "--new-key")[0] == 0
         assert len(secrets() - before) == 1
-    # The coordinator drops what comes under the old keys, so it takes new ones to hear of steps.
     fleet.wait_for_log("plant took up its new key")
     fleet.wait_for_steps(100)
     assert shell.fleet() == processes and fleet.stop()["guaranteed"]

@@ -83,7 +83,7 @@ def test_a_kind_that_remembers_judges_afresh_after_a_failed_assumption(certifica
 
 
 def test_a_broken_limit_is_known_before_its_step_can_leave(certificate):
-    batch = list(batches(certificate, 5, {4: 1.5}, size=5))[0]
+    batch = next(batches(certificate, 5, {4: 1.5}, size=5))
     assert len(batch["states"]) == 4 and "violation" in {e["kind"] for e in batch["pending"]}
     assert batch["nearness"]["m1"]["now"][0] == 1.5
 
