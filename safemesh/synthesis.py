@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.errors import InputError
+from safemesh.errors import InputError, InputWarning
 from safemesh.network.network import Network
 from safemesh.options import Links, Shape, Solver, SynthesisOptions
 
@@ -69,7 +69,7 @@ def synthesize(
         radius=radius,
     )
     if warning := options.kind.method.cost_warning(network, options):
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, InputWarning, stacklevel=2)
     return synthesize_centrally(network, options, progress or (lambda _: None))
 
 

@@ -6,6 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from safemesh.errors import InputError
+from safemesh.options import SynthesisOptions
+
 _MAX_ROWS = 40
 
 
@@ -19,8 +22,14 @@ def check(
     from safemesh.reading.wording import collected_doubts
 
     with collected_doubts() as doubts:
-        summary = summarize(load_network(network))
-    summary["warnings"] += doubts
+        loaded = load_network(network)
+        summary = summarize(loaded)
+    try:
+        options = SynthesisOptions.choose(loaded.features)
+        cost = options.kind.method.cost_warning(loaded, options)
+    except InputError as refusal:  # the file itself is sound
+        cost = str(refusal)
+    summary["warnings"] += [*doubts, cost] if cost else doubts
     typer.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else describe(summary))
 
 

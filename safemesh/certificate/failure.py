@@ -15,7 +15,7 @@ class Failure:
         None if the claim is the whole fleet's.
     margin
         By how much the inequality holds, so not positive. It has no units: a matrix inequality is
-        measured where P = I, and a limit as a share of itself. It is -inf for a fault of form.
+        measured where P = I, and a limit as a fraction of itself. It is -inf for a fault of form.
     set
         None if one set was checked alone.
     """

@@ -1,40 +1,19 @@
-"""Conic problems, written straight into the form that Clarabel and SCS take."""
+"""Conic problems, written straight into the form that solvers take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate
-from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from safemesh.conic.affine import CONSTANT, Affine, Operand, as_affine
+from safemesh.conic.solvers import Compiled, Solution, StandardForm
 from safemesh.model import Array
 from safemesh.options import Solver
 
-Status = Literal["solved", "inexact", "infeasible", "out of iterations", "numerical failure"]
 Indices = NDArray[np.intp]
-
-_CLARABEL_STATUS: dict[str, Status] = {
-    "Solved": "solved",
-    "AlmostSolved": "inexact",
-    "PrimalInfeasible": "infeasible",
-    "AlmostPrimalInfeasible": "infeasible",
-    "MaxIterations": "out of iterations",
-}
-_SCS_STATUS: dict[int, Status] = {1: "solved", 2: "inexact", -2: "infeasible", -7: "infeasible"}
-_SCS_INTERRUPTED = -5
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A solver's last point, always finite. No status makes it a proof."""
-
-    x: Array
-    status: Status
-    iterations: int
 
 
 class _Rows:
@@ -170,8 +149,8 @@ class Problem:
         if solver == "scs":
             # It gains more from fresh frames than from further iterations. In those frames a fixed
             # step size converges where its adaptive one wanders.
-            brief = {"max_iters": 4000, "adaptive_scale": False, "scale": 0.3}
-            compiled = Compiled(self, solver, feasibility=2e-5, settings=brief)
+            short = {"max_iters": 4000, "adaptive_scale": False, "scale": 0.3}
+            compiled = Compiled(self.standard_form(), solver, feasibility=2e-5, settings=short)
             return compiled.solve(self.cost(expression))
         settings = {
             # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
@@ -181,10 +160,11 @@ class Problem:
             "chordal_decomposition_complete_dual": False,
             "iterative_refinement_enable": not rough,
         }
-        return Compiled(self, solver, gap=gap, settings=settings).solve(self.cost(expression))
+        return Compiled(self.standard_form(), solver, gap=gap, settings=settings).solve(
+            self.cost(expression)
+        )
 
-    def standard_form(self, solver: Solver) -> tuple[Any, Array, int, list[int], list[int]]:
-        """A and b with b - Ax in the cones; then the linear rows, and the other cones' sizes."""
+    def standard_form(self) -> StandardForm:
         kinds = (self._linear, self._second_order, self._semidefinite)
         starts = list(accumulate((kind.count for kind in kinds), initial=0))
         triplets = [
@@ -193,120 +173,15 @@ class Problem:
             for rows, index, values in kind.triplets
         ]
         rows, index, values = (np.concatenate(column) for column in zip(*triplets, strict=True))
-        if solver == "scs":
-            rows = _scs_order(starts[2], self._semidefinite.sizes)[rows]
         fixed = index == CONSTANT
         b = np.bincount(rows[fixed], values[fixed], starts[3]).astype(float)
         A = sparse.csc_matrix(
             (-values[~fixed], (rows[~fixed], index[~fixed])), shape=(starts[3], self.size)
         )
         A.eliminate_zeros()
-        return A, b, self._linear.count, self._second_order.sizes, self._semidefinite.sizes
-
-
-class Compiled:
-    """Minimise ½ Σ quadratic_k x_k² + cost'x over a problem, for one cost after another.
-
-    `gap` is the accuracy asked of the cost, and `feasibility` that asked of the constraints.
-    `settings` go to the solver as they are.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        quadratic: Array | None = None,
-        gap: float = 1e-6,
-        feasibility: float | None = None,
-        settings: Mapping[str, object] | None = None,
-    ) -> None:
-        self._name = solver
-        self._form = problem.standard_form(solver)
-        diagonal = np.zeros(problem.size) if quadratic is None else quadratic
-        places = np.flatnonzero(diagonal)
-        self._P = sparse.csc_matrix((diagonal[places], (places, places)), (problem.size,) * 2)
-        self._gap = gap
-        self._feasibility = feasibility or (1e-6 if solver == "scs" else 1e-8)
-        self._settings = dict(settings or {})
-        self._solver: Any = None
-
-    def solve(self, cost: Array) -> Solution:
-        A, b = self._form[:2]
-        if not all(np.isfinite(data).all() for data in (A.data, b, cost)):
-            return Solution(np.zeros(len(cost)), "numerical failure", 0)
-        solution = self._solve_scs(cost) if self._name == "scs" else self._solve_clarabel(cost)
-        if np.isfinite(solution.x).all():
-            return solution
-        status: Status = "infeasible" if solution.status == "infeasible" else "numerical failure"
-        return Solution(np.zeros(len(cost)), status, solution.iterations)
-
-    def _solve_clarabel(self, cost: Array) -> Solution:
-        try:
-            if self._solver is not None and self._solver.is_data_update_allowed():
-                self._solver.update(q=cost)
-            else:
-                self._solver = self._new_clarabel(cost)
-            result = self._solver.solve()
-        except BaseException as error:
-            # A failed factorisation inside a cone is a Rust panic, which has no importable type.
-            if type(error).__name__ != "PanicException":
-                raise
-            self._solver = None
-            return Solution(np.zeros(len(cost)), "numerical failure", 0)
-        status = _CLARABEL_STATUS.get(str(result.status), "numerical failure")
-        return Solution(np.array(result.x), status, result.iterations)
-
-    def _new_clarabel(self, cost: Array) -> Any:
-        import clarabel
-
-        A, b, linear, second_order, semidefinite = self._form
-        cones = [clarabel.NonnegativeConeT(linear)] if linear else []
-        cones += [clarabel.SecondOrderConeT(size) for size in second_order]
-        cones += [clarabel.PSDTriangleConeT(size) for size in semidefinite]
-        settings = clarabel.DefaultSettings()
-        chosen = {
-            "verbose": False,
-            "max_threads": 1,
-            "max_iter": 100,
-            "presolve_enable": False,
-            "equilibrate_enable": False,  # it spoils the frames' scaling on stiff plants
-            "direct_solve_method": "qdldl",
-            "chordal_decomposition_enable": False,
-            "tol_gap_abs": self._gap,
-            "tol_gap_rel": self._gap,
-            "tol_feas": self._feasibility,
-        }
-        for name, value in (chosen | self._settings).items():
-            setattr(settings, name, value)
-        return clarabel.DefaultSolver(self._P, cost, A, b, cones, settings)
-
-    def _solve_scs(self, cost: Array) -> Solution:
-        import scs
-
-        if self._solver is None:
-            A, b, linear, second_order, semidefinite = self._form
-            chosen = {
-                "verbose": False,
-                "linear_solver": "qdldl",
-                "max_iters": 20_000,
-                "eps_abs": self._feasibility,
-                "eps_rel": self._feasibility,
-            }
-            self._solver = scs.SCS(
-                {"P": self._P, "A": A, "b": b, "c": cost},
-                {"l": linear, "q": second_order, "s": semidefinite},
-                **(chosen | self._settings),
-            )
-        else:
-            self._solver.update(c=cost)
-        result = self._solver.solve()
-        info = result["info"]
-        if info["status_val"] == _SCS_INTERRUPTED:  # SCS takes Ctrl-C for itself while it solves
-            raise KeyboardInterrupt
-        status = _SCS_STATUS.get(info["status_val"], "numerical failure")
-        if status not in ("solved", "inexact"):
-            self._solver = None  # its warm start now holds NaN
-        return Solution(np.array(result["x"]), status, info["iter"])
+        return StandardForm(
+            A, b, self._linear.count, self._second_order.sizes, self._semidefinite.sizes
+        )
 
 
 @cache
@@ -326,13 +201,3 @@ def _placement(
     i, j = np.nonzero(top + np.arange(height)[:, None] >= left + np.arange(width))
     row, column = top + i, left + j
     return i, j, row * (row + 1) // 2 + column, np.where(row == column, 1.0, 2**0.5)
-
-
-def _scs_order(start: int, sizes: Sequence[int]) -> Indices:
-    """Where each row goes: Clarabel reads the lower triangle by rows, and SCS by columns."""
-    order = [np.arange(start)]
-    for n in sizes:
-        i, j = np.tril_indices(n)
-        order.append(start + j * n - j * (j - 1) // 2 + i - j)
-        start += len(i)
-    return np.concatenate(order)

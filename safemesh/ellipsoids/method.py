@@ -67,6 +67,13 @@ class Ellipsoids(Method):
 
         return Product(certificate) if self.shape == "product" else Union(certificate)
 
+    def cost_warning(self, network: Network, options: SynthesisOptions) -> str | None:
+        from safemesh.conic.solvers import require_solver
+        from safemesh.ellipsoids.cost import cost_warning
+
+        require_solver(options.solver)
+        return cost_warning(network, options)
+
     def synthesize(
         self, network: Network, options: SynthesisOptions, progress: Callable[[int], object]
     ) -> tuple[Sets, Plain]:
@@ -76,6 +83,7 @@ class Ellipsoids(Method):
 
     def load_solver(self, options: SynthesisOptions) -> None:
         import_module("safemesh.ellipsoids.admm.program")
+        import_module("safemesh.conic.solvers").require_solver(options.solver)
 
     def find_set(
         self, subsystem: Subsystem, options: SynthesisOptions, earlier: Sequence[Plain]

@@ -2,7 +2,7 @@
 
 Rounding of the measured state, of the input and of the next measurement moves the next state by at
 most ε in the norm of any set. So an input passes only if its worst next level is at most (1 - ε)².
-The backup needs the same room, and its next level is at most λ + Σ β w²: the room comes from the
+The backup needs the same slack, and its next level is at most λ + Σ β w²: the slack comes from the
 decay λ, and from the last hundredth of each disturbance's range.
 """
 

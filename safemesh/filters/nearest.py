@@ -40,8 +40,8 @@ def nearest_in_polytope(target: Array, H: Array, h: Array) -> tuple[Array, Array
         to_release, leaving = np.inf, 0
         if active:
             trade, direction = _split(direction, H[active])
-            room = np.where(trade > 0, multipliers[active] / np.maximum(trade, 1e-150), np.inf)
-            to_release, leaving = room.min(), int(room.argmin())
+            slack = np.where(trade > 0, multipliers[active] / np.maximum(trade, 1e-150), np.inf)
+            to_release, leaving = slack.min(), int(slack.argmin())
         slope = direction @ direction
         to_face = (H[entering] @ point - h[entering]) / slope if slope > 1e-26 else np.inf
         step = min(to_face, to_release)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from safemesh import Network, SynthesisError, mass_spring, synthesize
-from safemesh.conic import problem as conic
+from safemesh.conic import solvers as conic
 from safemesh.ellipsoids.synthesis import diagnosis, search
 from safemesh.options import SynthesisOptions
 from support import examples

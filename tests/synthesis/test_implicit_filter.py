@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from safemesh import SafetyFilter
-from safemesh.conic import problem as conic
+from safemesh.conic import solvers as conic
 from safemesh.ellipsoids.implicit.problem import ImplicitProblem
 from safemesh.plant.audit import Audit
 from safemesh.plant.learners import PushLearner, RandomLearner

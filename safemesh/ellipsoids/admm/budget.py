@@ -40,8 +40,8 @@ class Budget:
     def _unpriced(self, copy: Array) -> Array:
         return relax(copy, self.spending) + self.price * self.weights / self.rho
 
-    def retune(self, boost: float, pace: float) -> None:
-        """Move each penalty the share `pace` of the way to `boost` · price / spending."""
+    def retune(self, boost: float, step: float) -> None:
+        """Move each penalty the fraction `step` of the way to `boost` · price / spending."""
         size, price = np.abs(self.spending), max(abs(self.price), self.least_price)
         size = size + 0.1 * size.sum() / max(len(size), 1) + 0.01 / price
-        self.rho = self.rho * (boost * price / size / self.rho) ** pace
+        self.rho = self.rho * (boost * price / size / self.rho) ** step

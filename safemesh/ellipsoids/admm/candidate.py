@@ -20,8 +20,8 @@ from safemesh.ellipsoids.synthesis.lmis import margin_per_step
 from safemesh.ellipsoids.verifier.checks import check_allotments, check_budget, check_part
 from safemesh.model import Array
 
-_ROOM = 1e-8
-"""For the verifier's allowance for rounding, as a share of the rate."""
+_ROUNDING = 1e-8
+"""For the verifier's allowance for rounding, as a fraction of the rate."""
 _HOPELESS = 1e12
 
 
@@ -54,13 +54,13 @@ class Claim:
     shrink: float = 1.0
 
     def terms(self) -> tuple[float, list[float]]:
-        """The agent's term of one sum and of three minima, for `Verdict.of`."""
+        """The agent's term of one sum and of three minima, for `FleetClaim.of`."""
         cover = (1 - self.decay) / max(self.beta, 1 / _HOPELESS)
         return self.beta, [self.shrink, -self.decay, cover]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class FleetClaim:
     """The fleet's claims together. The set is invariant if `slack`, of the budget, is positive."""
 
     decay: float
@@ -68,7 +68,7 @@ class Verdict:
     slack: float
 
     @classmethod
-    def of(cls, task: Task, beta: float, minima: Array) -> "Verdict":
+    def of(cls, task: Task, beta: float, minima: Array) -> "FleetClaim":
         shrink, decay, cover = float(minima[0]), -float(minima[1]), float(minima[2])
         if task.shape == "union":
             return cls(decay, shrink, 1 - decay - beta / shrink)
@@ -90,22 +90,22 @@ def _claim(task: Task, iterate: Iterate) -> Claim:
     projection, E = iterate.projection, iterate.E
     M = {name: _moved(M, projection.copies[name].E, E[name]) for name, M in projection.M.items()}
     if task.shape == "product":
-        decay = sum(_shares(M, E).values())
+        decay = sum(_multipliers(M, E).values())
     else:
         own = E[task.model.name]
         allotted = sum(_moved(copy.S, copy.E, own) for copy in iterate.copies if copy.S.any())
         decay = max(_ratio(iterate.decay * own + allotted, own), 0.0)
-    decay = min(decay + margin_per_step(projection.lmis.scaled, _ROOM), _HOPELESS)
+    decay = min(decay + margin_per_step(projection.lmis.scaled, _ROUNDING), _HOPELESS)
     beta = max(float(projection.lmis.beta.value(projection.x).sum()), 0.0)
     return Claim(iterate, M, decay, beta, _largest_shrink(task, iterate))
 
 
-def certify(task: Task, state: State, claim: Claim, verdict: Verdict) -> Program[Verified | None]:
+def certify(task: Task, state: State, claim: Claim, fleet: FleetClaim) -> Program[Verified | None]:
     """Build the set, and have every agent run the verifier on its part. None if any refuses.
 
-    The claims were good, so a refusal means an inexact solve. That agent leaves more room from now.
+    The claims were good, so a refusal means an inexact solve. That agent then leaves more slack.
     """
-    model, part = task.model, _part(task, claim, verdict)
+    model, part = task.model, _part(task, claim, fleet)
     outgoing = {
         name: [part.P, part.witness.S.get(name, np.zeros_like(E))]
         for name, E in claim.iterate.E.items()
@@ -118,17 +118,17 @@ def certify(task: Task, state: State, claim: Claim, verdict: Verdict) -> Program
     if failures:
         state.widen_solver_margin()
     (failed, beta), _ = yield from agree([len(failures), part.witness.beta.sum()])
-    if failed or (task.shape == "union" and check_budget(verdict.decay, beta)):
+    if failed or (task.shape == "union" and check_budget(fleet.decay, beta)):
         return None
     return Verified(part, neighbour_P)
 
 
-def _part(task: Task, claim: Claim, verdict: Verdict) -> SetPart:
+def _part(task: Task, claim: Claim, fleet: FleetClaim) -> SetPart:
     projection, E, own = claim.iterate.projection, claim.iterate.E, task.model.name
     if task.shape == "product":
-        return projection.lmis.part(projection.x, mu=_shares(claim.M, E), shrink=verdict.shrink)
-    S = {**claim.M, own: claim.M[own] - verdict.decay * E[own]}
-    return projection.lmis.part(projection.x, decay=verdict.decay, S=S, shrink=verdict.shrink)
+        return projection.lmis.part(projection.x, mu=_multipliers(claim.M, E), shrink=fleet.shrink)
+    S = {**claim.M, own: claim.M[own] - fleet.decay * E[own]}
+    return projection.lmis.part(projection.x, decay=fleet.decay, S=S, shrink=fleet.shrink)
 
 
 def _moved(M: Array, copy: Array, E: Array) -> Array:
@@ -143,7 +143,7 @@ def _ratio(M: Array, E: Array) -> float:
     return float(np.linalg.eigvalsh(inverse @ M @ inverse.T)[-1])
 
 
-def _shares(M: Mapping[str, Array], E: Mapping[str, Array]) -> dict[str, float]:
+def _multipliers(M: Mapping[str, Array], E: Mapping[str, Array]) -> dict[str, float]:
     return {name: max(_ratio(block, E[name]), 0.0) for name, block in M.items()}
 
 
@@ -158,4 +158,4 @@ def _largest_shrink(task: Task, iterate: Iterate) -> float:
         rows = np.vstack([scaled.H[:, block], scaled.O @ K])
         reaches.append(np.linalg.norm(rows @ np.linalg.cholesky(iterate.E[name]), axis=1))
     reach = np.linalg.norm(reaches, 1 if task.shape == "product" else 2, axis=0)
-    return (1 - margin_per_step(scaled, 100 * _ROOM)) / float(reach.max(initial=1e-3)) ** 2
+    return (1 - margin_per_step(scaled, 100 * _ROUNDING)) / float(reach.max(initial=1e-3)) ** 2

@@ -10,8 +10,8 @@ from safemesh.ellipsoids.admm.links import swap
 from safemesh.ellipsoids.admm.local import LocalProblem, Metric, Pair, Projection, Pull, Task
 from safemesh.ellipsoids.admm.owner import Residuals
 from safemesh.ellipsoids.admm.state import State
-from safemesh.ellipsoids.synthesis.pace import Pace
-from safemesh.ellipsoids.synthesis.scaling import Scaled, pace_of, paced, rescale
+from safemesh.ellipsoids.synthesis.scaling import Scaled, rescale, time_scale_of, with_time_scales
+from safemesh.ellipsoids.synthesis.time_scale import TimeScale
 from safemesh.model import Array
 
 _LEAST_DECAY = 0.01
@@ -45,23 +45,25 @@ def build(task: Task, state: State) -> Program[LocalProblem]:
     heard = yield from swap(task.model, outgoing, on_sender=3)
     metrics = {name: Metric(Q, R) for name, (_, Q, R) in heard.items()}
     scaled = rescale(task.model, {name: frame for name, (frame, _, _) in heard.items()})
-    scaled = yield from _paced(task, state, scaled)
+    scaled = yield from _with_time_scales(task, state, scaled)
     state.rate = scaled.rate
-    state.allotments.stiffness = scaled.paces[task.model.name].root / scaled.rate**0.5
+    state.allotments.stiffness = scaled.time_scales[task.model.name].root / scaled.rate**0.5
     spending = state.budget.spending
     return LocalProblem(task, scaled, metrics, state.decay, spending, state.solver_margin)
 
 
-def _paced(task: Task, state: State, scaled: Scaled) -> Program[Scaled]:
-    own = pace_of(scaled)
-    paces, slowest = {task.model.name: own}, own.slowest
+def _with_time_scales(task: Task, state: State, scaled: Scaled) -> Program[Scaled]:
+    own = time_scale_of(scaled)
+    time_scales, slowest = {task.model.name: own}, own.slowest
     if task.shape == "union":
         outgoing = dict.fromkeys(task.model.blocks, (own.directions, np.diag(own.speeds)))
         heard = yield from swap(task.model, outgoing, on_sender=2)
-        paces = {name: Pace(axes, np.diag(speeds)) for name, (axes, speeds) in heard.items()}
+        time_scales = {
+            name: TimeScale(axes, np.diag(speeds)) for name, (axes, speeds) in heard.items()
+        }
         if state.disturbed:
             _, (slowest,) = yield from agree(minima=[slowest])
-    return paced(scaled, paces, float(slowest), task.shape)
+    return with_time_scales(scaled, time_scales, float(slowest), task.shape)
 
 
 def iterate(

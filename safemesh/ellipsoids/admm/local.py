@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from safemesh.conic.affine import Affine
-from safemesh.conic.problem import Compiled, Problem
+from safemesh.conic.problem import Problem
+from safemesh.conic.solvers import Compiled
 from safemesh.ellipsoids.synthesis.lmis import AgentLmis, Gain, add_agent, drivers
 from safemesh.ellipsoids.synthesis.scaling import Scaled
 from safemesh.model import AgentModel, Array
@@ -145,9 +146,10 @@ class LocalProblem:
         weights[self._spent], centre[self._spent] = rho * unit**2, spending / unit
         if self._compiled is None:
             solver = self._task.solver
-            self._compiled = Compiled(self.problem, solver, weights, settings=_SETTINGS[solver])
+            form = self.problem.standard_form()
+            self._compiled = Compiled(form, solver, weights, settings=_SETTINGS.get(solver))
         solution = self._compiled.solve(-weights * centre)
-        solved = solution.status in ("solved", "inexact")
+        solved = solution.is_usable
         # A failed solve may end anywhere. Giving way to the owners lets the iteration go on.
         x = solution.x if solved else centre
         copies = {name: Pair(E.value(x), self._allotment(name, x)) for name, E in self.E.items()}

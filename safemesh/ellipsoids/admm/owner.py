@@ -17,7 +17,7 @@ _RELAXATION = 1.7
 _LEAST_PENALTY = 0.1
 """On E. The objective's own curvature is 1."""
 _ROUNDNESS = 0.02
-"""No direction counts for less than this share of the mean, since the stiff ones turn."""
+"""No direction counts for less than this fraction of the mean, since the stiff ones turn."""
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,12 @@ class Ellipsoid:
         self.E = _symmetric(inverse @ self.E @ inverse.T)
         self.duals, self.forces = L.T @ self.duals @ L, L.T @ self.forces @ L
 
-    def retune(self, boost: float, pace: float) -> None:
-        """Move the penalties the share `pace` of the way to `boost` times the forces."""
+    def retune(self, boost: float, step: float) -> None:
+        """Move the penalties the fraction `step` of the way to `boost` times the forces."""
         sizes = np.linalg.norm(self.forces, axis=(1, 2)) + _LEAST_PENALTY
-        self.rho = self.rho * (sizes / sizes.mean() / self.rho) ** pace
+        self.rho = self.rho * (sizes / sizes.mean() / self.rho) ** step
         penalty = boost * _magnitude(self.forces, len(self.forces), _LEAST_PENALTY)
-        self.Q = _power(_between(self.Q @ self.Q, _power(penalty, -0.5), pace), 0.5)
+        self.Q = _power(_between(self.Q @ self.Q, _power(penalty, -0.5), step), 0.5)
 
 
 @dataclass(eq=False)
@@ -99,7 +99,7 @@ class Allotments:
 
     A copy costs ½ ‖R⁻¹ (copy - target) R⁻¹‖². Z is the sum's multiplier, and so every copy's dual.
     Its trace is the price of decay: what the objective loses for each unit of surplus. `held` is 1
-    for a reader that has a block, else 0. `stiffness` is √(pace / rate), or I for most agents.
+    for a reader that has a block, else 0. `stiffness` is √(speed / rate), or I for most agents.
     """
 
     S: Array
@@ -150,26 +150,26 @@ class Allotments:
         inverse = np.linalg.inv(L)
         self.S, self.Z = _symmetric(inverse @ self.S @ inverse.T), L.T @ self.Z @ L
 
-    def spread_margin(self, cost: float, widest: float, pace: float) -> None:
+    def spread_margin(self, cost: float, widest: float, step: float) -> None:
         """Move the margin toward one that takes `cost` from the objective in each direction.
 
         On a stiff plant the slowest direction can spare next to nothing, and the errors of the fast
         ones need far more.
         """
         price = _power(self.Z, 1.0) + cost / widest * np.eye(len(self.Z))
-        self.margin = _between(self.margin, cost * _power(price, -1.0), pace)
+        self.margin = _between(self.margin, cost * _power(price, -1.0), step)
 
     def price(self) -> float:
         """The price of decay, kept positive while Z has yet to settle."""
         return float(np.abs(np.linalg.eigvalsh(self.Z)).sum())
 
-    def retune(self, rate: float, boost: float, pace: float) -> None:
-        """Move the penalty the share `pace` of the way to 2 · `boost` · |Z| / |S|."""
+    def retune(self, rate: float, boost: float, step: float) -> None:
+        """Move the penalty the fraction `step` of the way to 2 · `boost` · |Z| / |S|."""
         root, inverse = self.stiffness, np.linalg.inv(self.stiffness)
         Z = _magnitude(root @ self.Z[None] @ root, 1, 0.3 / rate)
         S = _magnitude(inverse @ self.S @ inverse, self.held.sum(), 0.01 * rate)
         C = root @ _between(_power(Z, -1), S, 0.5) @ root / (2 * boost) ** 0.5
-        self.R = _power(_between(self.R @ self.R, C, pace), 0.5)
+        self.R = _power(_between(self.R @ self.R, C, step), 0.5)
 
 
 def relax(copy: Array, agreed: Array) -> Array:
@@ -188,11 +188,11 @@ def _power(M: Array, exponent: float) -> Array:
     return np.asarray((vectors * np.abs(values) ** exponent) @ vectors.T)
 
 
-def _between(A: Array, B: Array, share: float) -> Array:
-    """The geometric mean of two positive definite matrices, with the weight `share` on B."""
+def _between(A: Array, B: Array, fraction: float) -> Array:
+    """The geometric mean of two positive definite matrices, with the weight `fraction` on B."""
     root = _power(A, 0.5)
     inverse = np.linalg.inv(root)
-    return root @ _power(inverse @ B @ inverse, share) @ root
+    return root @ _power(inverse @ B @ inverse, fraction) @ root
 
 
 def _symmetric(M: Array) -> Array:

@@ -19,10 +19,10 @@ from safemesh.model import Array
 
 ROUND = 5
 """Iterations from one survey to the next."""
-FULL_PACE = 0.5
-"""The share of their way that penalties move at one adaptation, at first."""
+FULL_STEP = 0.5
+"""The fraction of their way that penalties move at one adaptation, at first."""
 
-_ROUNDS_AT_FULL_PACE = 8
+_ROUNDS_AT_FULL_STEP = 8
 _FAST_MOTION = math.log(1.6)
 _THINNEST = math.log(1e8)
 _FLATTEST = math.log(1e5)
@@ -31,12 +31,12 @@ _PATIENCE = 6
 """Rounds for which a solver may fail, or a settled search wait for a better set."""
 _STUCK_ROUNDS = 20
 _AMPLE_SLACK = 1e-4
-"""A set with less room in its budget, say for float32 states, is taken only after a wait."""
+"""A set with less slack in its budget, say for float32 states, is taken only after a wait."""
 
 
 @dataclass(frozen=True)
 class Tolerance:
-    """When to stop. `drift` and `gap` are shares of the size.
+    """When to stop. `drift` and `gap` are fractions of the size.
 
     The search has settled once the objective moves by less than `drift` in a round, and the mean
     squared residual is under `residual`. It ends if a verified set is then within `gap` of it.
@@ -83,7 +83,7 @@ class Search:
             if step:
                 yield Progress()
             if self._point is None and 0 < self.iterations <= 3:  # the first scale may be far off
-                state.adapt(task.shape, FULL_PACE)
+                state.adapt(task.shape, FULL_STEP)
                 local = yield from build(task, state)
             point = None if self._point is None else invert_frame(state.frame) @ self._point
             last = yield from iterate(task, state, local, point)
@@ -96,11 +96,11 @@ class Search:
 
     def _keep_if_better(self, claim: Claim, latest: Survey) -> Program[bool]:
         """False if the verifier refused the claimed set."""
-        cramped = latest.verdict.slack < _AMPLE_SLACK
+        cramped = latest.fleet.slack < _AMPLE_SLACK
         worth = latest.claimed - 2 * self._tolerance.gap * cramped
-        if latest.verdict.slack <= 0 or worth <= self._best_worth:
+        if latest.fleet.slack <= 0 or worth <= self._best_worth:
             return True
-        verified = yield from certify(self._task, self._state, claim, latest.verdict)
+        verified = yield from certify(self._task, self._state, claim, latest.fleet)
         if verified is not None:
             self._best, self._best_worth = verified, worth
         return verified is not None
@@ -120,13 +120,13 @@ class Search:
         return shortfall < (tolerance.gap if patient else 4 * tolerance.gap)
 
     def _adapt(self, claim: Claim, latest: Survey) -> None:
-        """Penalties that never stop changing can keep ADMM circling, so their pace dies away."""
+        """Penalties that never stop changing can keep ADMM circling, so their steps shrink."""
         self._calm_rounds += latest.worst.motion < _FAST_MOTION
-        pace = FULL_PACE / max(1.0, self._calm_rounds / _ROUNDS_AT_FULL_PACE) ** 2
+        step = FULL_STEP / max(1.0, self._calm_rounds / _ROUNDS_AT_FULL_STEP) ** 2
         self._state.balance(latest.residuals)
         if self._task.shape == "product" and claim.M:
             self._state.lean(claim.decay + claim.beta - 1)
-        self._state.adapt(self._task.shape, pace)
+        self._state.adapt(self._task.shape, step)
 
 
 class _Watch:
@@ -160,7 +160,7 @@ class _Watch:
 
     def _is_stuck(self, latest: Survey) -> bool:
         """With no solution, ADMM's duals grow without end while the overdraft stays."""
-        slack, price = latest.verdict.slack, latest.worst.price
+        slack, price = latest.fleet.slack, latest.worst.price
         self._stuck_rounds += 1
         if slack > 0 or slack > 0.8 * self._most_slack or latest.worst.motion > _FAST_MOTION:
             self._stuck_rounds, self._most_slack = 0, max(slack, self._most_slack)

@@ -19,7 +19,7 @@ from safemesh.options import Shape
 _MARGIN_COST = 0.03
 """What the margin may take from log det E, for each state: 1.5% of the size."""
 _WIDEST_MARGIN = 0.03
-"""As a share of the rate."""
+"""As a fraction of the rate."""
 _WIDEST_SOLVER_MARGIN = 1e-2
 _LEAST_BOOST, _MOST_BOOST = 0.5, 3.0
 """Penalties far above the forces make the search for a set swing slowly about its solution."""
@@ -37,7 +37,7 @@ class State:
         The decay asked for beyond what invariance needs. It pays for the copies' disagreement, so
         that a set verifies long before ADMM has converged. A union's is in `allotments`.
     solver_margin
-        The room left for the solver's own error, as a share of `rate`.
+        The slack left for the solver's own error, as a fraction of `rate`.
     disturbed
         Whether any agent of the fleet has a disturbance.
     decay, next_decay
@@ -58,23 +58,23 @@ class State:
     next_decay: float = 1.0
     boost: float = 1.0
 
-    def adapt(self, shape: Shape, pace: float) -> None:
-        """Move to the new λ and frame, and take penalties and margin `pace` of their way."""
+    def adapt(self, shape: Shape, step: float) -> None:
+        """Move to the new λ and frame, and take penalties and margin `step` of their way."""
         self._move_decay()
         L = whitened(np.eye(len(self.frame)), self.ellipsoid.E, most=10.0)
         self.frame = self.frame @ L
         self.ellipsoid.reframe(L)
-        self.ellipsoid.retune(self.boost, pace)
+        self.ellipsoid.retune(self.boost, step)
         widest = _WIDEST_MARGIN * self.rate
         if shape == "union":
             self.allotments.reframe(L)
-            self.allotments.retune(self.rate, self.boost, pace)
-            self.allotments.spread_margin(_MARGIN_COST, widest, pace)
-            self.budget.retune(self.boost / 2, pace)
+            self.allotments.retune(self.rate, self.boost, step)
+            self.allotments.spread_margin(_MARGIN_COST, widest, step)
+            self.budget.retune(self.boost / 2, step)
         else:
-            self.budget.retune(self.boost, pace)
+            self.budget.retune(self.boost, step)
             margin = 1 / max(abs(self.budget.price) / (_MARGIN_COST * len(L)), 1 / widest)
-            self.margin *= (margin / self.margin) ** pace
+            self.margin *= (margin / self.margin) ** step
 
     def _move_decay(self) -> None:
         """Keep λE + S_ii, and the forces on the agent's own copies, as they were."""

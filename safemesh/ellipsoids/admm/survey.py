@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safemesh.collective import Program, agree
-from safemesh.ellipsoids.admm.candidate import Claim, Verdict
+from safemesh.ellipsoids.admm.candidate import Claim, FleetClaim
 from safemesh.ellipsoids.admm.local import Task
 from safemesh.ellipsoids.admm.objective import degree_of, worth
 from safemesh.ellipsoids.admm.owner import Residuals
@@ -71,7 +71,7 @@ class Survey:
         How many agents' solvers failed in the last iteration.
     """
 
-    verdict: Verdict
+    fleet: FleetClaim
     size: float
     agreed: float
     claimed: float
@@ -103,13 +103,13 @@ def survey(
         [*least, *(-symptom for symptom in vars(own).values())],
     )
     states, volume, agreed, claimed_worth, primal, dual, unsolved, beta = sums.tolist()
-    verdict = Verdict.of(task, beta, minima[: len(least)])
+    fleet = FleetClaim.of(task, beta, minima[: len(least)])
     degree = 2 * states * degree_of(point)
     return Survey(
-        verdict=verdict,
+        fleet=fleet,
         size=math.exp(volume / (2 * states)),
         agreed=agreed / degree,
-        claimed=claimed_worth / degree + math.log(verdict.shrink) / 2,
+        claimed=claimed_worth / degree + math.log(fleet.shrink) / 2,
         residuals=Residuals(primal / states, dual / states),
         unsolved=int(unsolved),
         worst=Symptoms(*(-minima[len(least) :]).tolist()),

@@ -5,7 +5,7 @@
     minimise    W/2 Σ ‖u_i - wanted_i‖² - Σ log det E_i
     subject to  the constraints of `implicit`
 
-W is large, so the volume only breaks ties and keeps the set from going flat. The shares of the
+W is large, so the volume only breaks ties and keeps the set from going flat. The parts of the
 level are one more budget, with a common price.
 """
 
@@ -17,12 +17,12 @@ import numpy as np
 
 from safemesh.collective import Program, Progress, agree
 from safemesh.ellipsoids.admm.budget import Budget
-from safemesh.ellipsoids.admm.candidate import Verdict, Verified, certify, make_claim
+from safemesh.ellipsoids.admm.candidate import FleetClaim, Verified, certify, make_claim
 from safemesh.ellipsoids.admm.iteration import Iterate, build, iterate
 from safemesh.ellipsoids.admm.local import Pull, Task
 from safemesh.ellipsoids.admm.owner import Residuals
 from safemesh.ellipsoids.admm.program import agree_on_scale
-from safemesh.ellipsoids.admm.search import FULL_PACE, ROUND
+from safemesh.ellipsoids.admm.search import FULL_STEP, ROUND
 from safemesh.ellipsoids.admm.state import State, cold_start
 from safemesh.ellipsoids.implicit.prediction import add_prediction
 from safemesh.ellipsoids.implicit.problem import TARGET_LEVEL
@@ -33,12 +33,12 @@ from safemesh.model import AgentModel, Array
 _WEIGHT = 1000.0
 """W, for inputs in units of `WarmStart.unit`."""
 _HIGHEST_PRICE = 100 * _WEIGHT
-"""On the rim of the safe states no input may pass with room to spare, and the price has no end."""
+"""On the rim of the safe states no input may pass with any slack, and the price has no end."""
 _MARGIN = 1e-3
-"""The decay that pays for the copies' disagreement, as a share of each direction's pace."""
+"""The decay that pays for the copies' disagreement, as a fraction of each direction's speed."""
 _FIRST_BOOST, _MOST_BOOST = 10.0, 50.0
-"""The forces must grow from about 1 to about W, and they grow at the pace of the penalties."""
-_ROUNDS_AT_FULL_PACE = 12
+"""The forces must grow from about 1 to about W, and they grow as fast as the penalties."""
+_ROUNDS_AT_FULL_STEP = 12
 _SETTLED, _DIVERGED = 2e-4 * _WEIGHT, 1e4 * _WEIGHT
 """Bounds on the fleet's squared residual in a round."""
 
@@ -49,7 +49,7 @@ class WarmStart:
 
     task: Task
     state: State
-    share: Budget
+    level_budget: Budget
     unit: float
 
 
@@ -71,8 +71,8 @@ def start_from(model: AgentModel, first: SetPart) -> Program[WarmStart]:
         state.decay = state.next_decay = first.witness.decay
     local = yield from build(task, state)
     (agents,), (unit,) = yield from agree([1], [-local.scaled.input_scale.max(initial=0.0)])
-    share = Budget(np.full(1, 1 / agents), np.ones(1), np.full(1, 10.0), 1.0)
-    return WarmStart(task, state, share, float(-unit) or 1.0)
+    level_budget = Budget(np.full(1, 1 / agents), np.ones(1), np.full(1, 10.0), 1.0)
+    return WarmStart(task, state, level_budget, float(-unit) or 1.0)
 
 
 class ImplicitSearch:
@@ -80,7 +80,9 @@ class ImplicitSearch:
 
     def __init__(self, start: WarmStart, deviation: Array, wanted: Array, weight: float) -> None:
         # A copy, since the plant may issue the step again.
-        self.warm = replace(start, state=deepcopy(start.state), share=deepcopy(start.share))
+        self.warm = replace(
+            start, state=deepcopy(start.state), level_budget=deepcopy(start.level_budget)
+        )
         self.warm.state.boost = _FIRST_BOOST
         self._deviation, self._wanted, self._weight = deviation, wanted, weight
         self._rounds = 0
@@ -102,13 +104,13 @@ class ImplicitSearch:
         beta, primal, dual = sums.tolist()
         if primal + dual > _DIVERGED:
             return None
-        verdict = Verdict.of(task, beta, minima)
-        verified = (yield from certify(task, state, claim, verdict)) if verdict.slack > 0 else None
+        fleet = FleetClaim.of(task, beta, minima)
+        verified = (yield from certify(task, state, claim, fleet)) if fleet.slack > 0 else None
         self._adapt(Residuals(primal, dual))
         return Round(verified, u, primal + dual < _SETTLED)
 
     def _iterate(self) -> Program[tuple[Iterate, Array, Residuals]]:
-        task, state, share = self.warm.task, self.warm.state, self.warm.share
+        task, state, level_budget = self.warm.task, self.warm.state, self.warm.level_budget
         model, residuals = task.model, Residuals()
         local = yield from build(task, state)
         scale = local.scaled.input_scale
@@ -116,21 +118,23 @@ class ImplicitSearch:
         weights = self._weight * (scale / self.warm.unit) ** 2
         nearness = Pull(v, weights, (self._wanted - model.operating_input) / scale)
         for _ in range(ROUND):
-            pulls = [nearness, Pull(level, share.rho, share.target())]
+            pulls = [nearness, Pull(level, level_budget.rho, level_budget.target())]
             last = yield from iterate(task, state, local, pulls=pulls)
             residuals += last.residuals
             copy = level.value(last.projection.x)[0]
-            (asked, give), _ = yield from agree(share.demand(copy))
-            share.settle(copy, float(np.clip((asked - TARGET_LEVEL) / give, 0, _HIGHEST_PRICE)))
+            (asked, give), _ = yield from agree(level_budget.demand(copy))
+            level_budget.settle(
+                copy, float(np.clip((asked - TARGET_LEVEL) / give, 0, _HIGHEST_PRICE))
+            )
             yield Progress()
         return last, model.operating_input + scale * v.value(last.projection.x)[:, 0], residuals
 
     def _adapt(self, residuals: Residuals) -> None:
         state = self.warm.state
         self._rounds += 1
-        pace = FULL_PACE / max(1.0, self._rounds / _ROUNDS_AT_FULL_PACE) ** 2
+        step = FULL_STEP / max(1.0, self._rounds / _ROUNDS_AT_FULL_STEP) ** 2
         state.balance(residuals, _MOST_BOOST)
-        state.adapt("union", pace)
+        state.adapt("union", step)
         root = state.allotments.stiffness
         state.allotments.margin = _MARGIN * state.rate * root @ root
-        self.warm.share.retune(state.boost, pace)
+        self.warm.level_budget.retune(state.boost, step)

@@ -12,10 +12,10 @@ from safemesh.model import Array
 def add_prediction(
     problem: Problem, scaled: Scaled, E: Affine, deviation: Array
 ) -> tuple[Affine, Affine]:
-    """Add an input within its limits, and a share of the level that covers every next state.
+    """Add an input within its limits, and a level that covers every next state.
 
-    For each corner y of the prediction, y'E⁻¹y ≤ share. Where the prediction has leftover terms,
-    E and the share are split between them and the corners, which bounds the sum of their norms.
+    For each corner y of the prediction, y'E⁻¹y ≤ own_level. Where there are leftover terms,
+    E and the level are split between them and the corners, which bounds the sum of their norms.
 
     Parameters
     ----------
@@ -26,11 +26,11 @@ def add_prediction(
 
     Returns
     -------
-    v, share
+    v, own_level
         The input is the operating input plus `scaled.input_scale` times the column v.
     """
     model = scaled.model
-    v, share = problem.variable(len(model.inputs)), problem.variable()
+    v, own_level = problem.variable(len(model.inputs)), problem.variable()
     limits = model.input_limits
     if len(limits.h):
         rows = limits.H * scaled.input_scale / limits.h[:, None]
@@ -48,7 +48,7 @@ def add_prediction(
     def contain(point: Affine, level: Operand, ellipsoid: Operand) -> None:
         problem.psd_blocks({(0, 0): level, (1, 0): point, (1, 1): ellipsoid})
 
-    levels, ellipsoids = [share], [E]
+    levels, ellipsoids = [own_level], [E]
     for leftover in points[prediction.corners :]:
         level, ellipsoid = problem.variable(), problem.symmetric(len(W))
         contain(leftover, level, ellipsoid)
@@ -56,4 +56,4 @@ def add_prediction(
         ellipsoids.append(-ellipsoid)
     for corner in points[: prediction.corners]:
         contain(corner, total(levels), total(ellipsoids))
-    return v, share
+    return v, own_level

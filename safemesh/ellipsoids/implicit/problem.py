@@ -5,7 +5,7 @@
     minimise    Σ ‖u_i - wanted_i‖²    over the inputs, and the set's E, Y, S and β
     subject to  the set is invariant and within all limits,
                 u_i is within its limits,
-                each next state of agent i has x_i'P_i x_i ≤ share_i,    Σ share_i ≤ 1
+                each next state of agent i has x_i'P_i x_i ≤ level_i,    Σ level_i ≤ 1
 """
 
 from collections.abc import Mapping
@@ -15,7 +15,13 @@ import numpy as np
 from safemesh.certificate.certificate import Certificate
 from safemesh.conic.affine import total
 from safemesh.ellipsoids.implicit.prediction import add_prediction
-from safemesh.ellipsoids.synthesis.joint import MARGIN, Joint, Parts, rescale_all, union_decay
+from safemesh.ellipsoids.synthesis.joint import (
+    Joint,
+    Parts,
+    rescale_all,
+    solver_margin,
+    union_decay,
+)
 from safemesh.ellipsoids.synthesis.scaling import capped, first_scales, frame_of
 from safemesh.ellipsoids.verifier.checks import check_set
 from safemesh.model import Array
@@ -24,10 +30,10 @@ TARGET_LEVEL = 1 - 1e-4
 """Where a solve puts the worst next level: far enough inside to pass despite the solver's error."""
 
 _THINNEST = 1e-3
-"""No eigenvalue of E falls below this share of set 0's, so that a set stays well conditioned."""
+"""No eigenvalue of E falls below this fraction of set 0's, so that a set stays well conditioned."""
 _OVERSHOOT_PRICE = 1e3
 _UNCHANGED = 1e-5
-"""A change of input below this share of its scale is the solver's noise."""
+"""A change of input below this fraction of its scale is the solver's noise."""
 
 
 class ImplicitProblem:
@@ -40,7 +46,7 @@ class ImplicitProblem:
         frames = {name: frame_of(part.P) for name, part in first.items()}
         scaled = rescale_all(models, frames)
         self._decay = union_decay(first)
-        self._joint = Joint(scaled, dict.fromkeys(models, "full"), MARGIN["clarabel"] / 2)
+        self._joint = Joint(scaled, dict.fromkeys(models, "full"), solver_margin("clarabel") / 2)
         self._joint.add_fixed_union(self._decay)
         for name, E in self._joint.E.items():
             self._joint.problem.psd(E - _THINNEST * self._joint.identity[name])
@@ -55,18 +61,18 @@ class ImplicitProblem:
         """
         joint = self._joint
         problem = joint.problem.copy()
-        changes, shares, distances = {}, [], []
+        changes, levels, distances = {}, [], []
         for name, scaled in joint.scaled.items():
-            v, share = add_prediction(problem, scaled, joint.E[name], deviations[name])
+            v, level = add_prediction(problem, scaled, joint.E[name], deviations[name])
             target = (wanted[name] - scaled.model.operating_input) / scaled.input_scale
             changes[name] = v - target[:, None]
-            shares.append(share)
+            levels.append(level)
             distances.append(changes[name] * (scaled.input_scale[:, None] / self._unit))
         # On the rim of the safe states the inputs that pass have no interior, and solvers need one.
         distance, overshoot = problem.variable(), problem.variable()
         problem.norm_at_most(distances, distance)
         problem.nonnegative(overshoot)
-        problem.nonnegative(TARGET_LEVEL + overshoot - total(shares))
+        problem.nonnegative(TARGET_LEVEL + overshoot - total(levels))
         x = problem.minimise(distance + _OVERSHOOT_PRICE * overshoot, "clarabel", rough=True).x
         parts = joint.parts(x, self._decay)
         if parts is None or check_set(self._models, "union", parts):

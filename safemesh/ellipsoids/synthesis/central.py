@@ -78,11 +78,11 @@ def _spread(network: Network, first: Largest, options: SynthesisOptions) -> Iter
 
 
 def _around(first: Largest, options: SynthesisOptions) -> tuple[Joint, float]:
-    """What all later sets share: set 0's frames, its λ, and over lossy links its backup."""
+    """Common to all later sets: set 0's frames, its λ, and over lossy links its backup."""
     gains: dict[str, Gain] = dict.fromkeys(first.models, "full")
     if options.links == "lossy":
         gains = {name: part.K.get(name, "own") for name, part in first.parts.items()}
-    # Half the margin leaves room around set 0, even when the gain is fixed.
+    # Half the margin leaves slack around set 0, even when the gain is fixed.
     joint = Joint(rescale_all(first.models, first.frames), gains, first.margin / 2)
     decay = union_decay(first.parts)
     joint.add_fixed_union(decay)

@@ -1,7 +1,7 @@
 """Why no set was found, and what would help.
 
 A figure or an option in a message is one for which a set was found and verified. Only the advice
-to merge agents is not tried: it is what remains.
+to merge agents or to look ahead is not tried: it is what remains.
 """
 
 import math
@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from safemesh.ellipsoids.cost import MOST_STATES
 from safemesh.ellipsoids.synthesis.joint import Models
 from safemesh.ellipsoids.synthesis.obstacles import (
     MOST_DENSE_STATES,
@@ -28,6 +29,7 @@ from safemesh.options import SynthesisOptions
 _PATIENCE_S = 45.0
 """The processor time after which no more remedies are tried."""
 _MOST_NAMES = 8
+_OTHER_KIND = "Where no ellipsoid exists, --shape lookahead may still find a set."
 
 
 class _OutOfTimeError(Exception):
@@ -54,7 +56,7 @@ def explain(network: Network, options: SynthesisOptions, error: SynthesisError) 
     if modes_known and (unreachable := _not_stabilisable(network)):
         return unreachable
     trials = _Trials(network, replace(options, solver="clarabel"))
-    if options.solver == "scs" and trials.finds(network.agents):
+    if options.solver != "clarabel" and trials.finds(network.agents):
         message = (
             "no invariant set was found (numerical failure), but the solver clarabel finds one"
         )
@@ -76,7 +78,7 @@ def explain(network: Network, options: SynthesisOptions, error: SynthesisError) 
     elif not causes:
         causes.append(_split_advice(network, agents, trials.finished and modes_known))
     at_fault = f", at {_listed(agents)}" if agents else ""
-    message = " ".join([f"no invariant set was found ({outcome}){at_fault}.", *causes])
+    message = " ".join([f"no invariant set was found ({outcome}){at_fault}.", *causes, _OTHER_KIND])
     return SynthesisError(message, outcome, agents)
 
 
@@ -111,8 +113,12 @@ class _Trials:
         if self._disturbed and uncertain:
             trials.append(("disturbance and uncertainty", _less_of_both))
         for subject, reduce in trials:
-            if (share := self._feasible_share(reduce)) is not None:
-                when = f"for {100 * share:.2g}% of it" if share else "only with next to none of it"
+            if (fraction := self._feasible_fraction(reduce)) is not None:
+                when = (
+                    f"for {100 * fraction:.2g}% of it"
+                    if fraction
+                    else "only with next to none of it"
+                )
                 yield f"There is too much {subject}: a set exists {when}."
                 break
         yield from self._shorter_steps()
@@ -136,12 +142,12 @@ class _Trials:
         ):
             yield "One level for the whole fleet is too little: --shape product has a set."
 
-    def _feasible_share(self, reduce: Callable[[AgentModel, float], AgentModel]) -> float | None:
-        """About the largest share that has a set, or None if even a share of 0 has none."""
+    def _feasible_fraction(self, reduce: Callable[[AgentModel, float], AgentModel]) -> float | None:
+        """About the largest fraction that has a set, or None if even a fraction of 0 has none."""
 
-        def works(share: float) -> bool:
+        def works(fraction: float) -> bool:
             models = self._network.agents
-            return self.finds({name: reduce(model, share) for name, model in models.items()})
+            return self.finds({name: reduce(model, fraction) for name, model in models.items()})
 
         if not works(0.0):
             return None
@@ -204,6 +210,8 @@ def _split_advice(network: Network, agents: Sequence[str], all_tried: bool) -> s
         )
     else:
         advice = "Not every cause was tried, but this split may have no set"
+    if any(models[name].A.shape[2] > MOST_STATES for name in agents or models):
+        return advice + ", and merged agents would be too large for one."
     advice += (
         f": merge agents, starting with {_listed(agents or list(models))} and their neighbours"
     )
@@ -212,22 +220,22 @@ def _split_advice(network: Network, agents: Sequence[str], all_tried: bool) -> s
     return advice + "."
 
 
-def _less_disturbed(model: AgentModel, share: float) -> AgentModel:
-    return replace(model, G=share * model.G) if share else without_disturbance(model)
+def _less_disturbed(model: AgentModel, fraction: float) -> AgentModel:
+    return replace(model, G=fraction * model.G) if fraction else without_disturbance(model)
 
 
-def _less_uncertain(model: AgentModel, share: float) -> AgentModel:
+def _less_uncertain(model: AgentModel, fraction: float) -> AgentModel:
     """Each parameter's range, shrunk toward its nominal value."""
 
     def shrunk(terms: Array) -> Array:
-        centre = terms[0] + (1 - share) * np.tensordot(model.nominal, terms[1:], 1)
-        return np.concatenate([centre[None], share * terms[1:]])
+        centre = terms[0] + (1 - fraction) * np.tensordot(model.nominal, terms[1:], 1)
+        return np.concatenate([centre[None], fraction * terms[1:]])
 
     return replace(model, A=shrunk(model.A), B=shrunk(model.B), G=shrunk(model.G))
 
 
-def _less_of_both(model: AgentModel, share: float) -> AgentModel:
-    return _less_disturbed(_less_uncertain(model, share), share)
+def _less_of_both(model: AgentModel, fraction: float) -> AgentModel:
+    return _less_disturbed(_less_uncertain(model, fraction), fraction)
 
 
 def _listed(names: Sequence[str]) -> str:

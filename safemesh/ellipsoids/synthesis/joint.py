@@ -7,8 +7,14 @@ import numpy as np
 from safemesh.conic.affine import Affine, total
 from safemesh.conic.problem import Problem
 from safemesh.ellipsoids.parts import SetPart
-from safemesh.ellipsoids.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, room_in
-from safemesh.ellipsoids.synthesis.scaling import Scaled, pace_of, paced, rescale, whitened
+from safemesh.ellipsoids.synthesis.lmis import AgentLmis, Gain, add_agent, drivers, margin_in
+from safemesh.ellipsoids.synthesis.scaling import (
+    Scaled,
+    rescale,
+    time_scale_of,
+    whitened,
+    with_time_scales,
+)
 from safemesh.model import AgentModel, Array
 from safemesh.options import Shape, Solver
 
@@ -16,18 +22,20 @@ Models = Mapping[str, AgentModel]
 Frames = Mapping[str, Array]
 Parts = dict[str, SetPart]
 
-MARGIN: dict[Solver, float] = {"clarabel": 1e-5, "scs": 1e-3}
-"""Relative margins that stand well clear of each solver's error."""
+
+def solver_margin(solver: Solver) -> float:
+    """A relative margin that stands well clear of the solver's error."""
+    return 1e-3 if solver.lower().endswith("scs") else 1e-5
 
 
 def first_margin(scaled: Mapping[str, Scaled], solver: Solver) -> float:
     """The solver's margin, or less where a mode is so slow that it could not decay by that much."""
-    margin = MARGIN[solver]
+    margin = solver_margin(solver)
     for own in scaled.values():
         n = len(own.model.states)
         speeds = np.abs(np.linalg.eigvals(own.A[0, :, :n] - np.eye(n))) / own.rate
         margin = min(margin, 0.01 * speeds[speeds > 1e-9].min(initial=1.0))
-    return max(margin, MARGIN[solver] / 1000)
+    return max(margin, solver_margin(solver) / 1000)
 
 
 def union_decay(parts: Mapping[str, SetPart]) -> float:
@@ -39,9 +47,9 @@ def union_decay(parts: Mapping[str, SetPart]) -> float:
 
 def rescale_all(models: Models, frames: Frames, shape: Shape = "union") -> dict[str, Scaled]:
     fleet = {name: rescale(model, frames) for name, model in models.items()}
-    paces = {name: pace_of(own) for name, own in fleet.items()}
-    slowest = min(pace.slowest for pace in paces.values())
-    return {name: paced(own, paces, slowest, shape) for name, own in fleet.items()}
+    time_scales = {name: time_scale_of(own) for name, own in fleet.items()}
+    slowest = min(time_scale.slowest for time_scale in time_scales.values())
+    return {name: with_time_scales(own, time_scales, slowest, shape) for name, own in fleet.items()}
 
 
 class Joint:
@@ -65,14 +73,14 @@ class Joint:
         given: dict[str, list[Affine]] = {name: [] for name in self.scaled}
         for name, scaled in self.scaled.items():
             for owner in self.drivers(name)[1:]:
-                root = scaled.paces[owner].root
+                root = scaled.time_scales[owner].root
                 block = root @ self.problem.symmetric(len(root)) @ root
                 self.S[name][owner] = block
                 given[owner].append(block)
         for name, scaled in self.scaled.items():
             # An owner loses nothing by keeping all that it does not give, so Σ S ⪯ 0 needs no cone.
-            room = room_in(scaled, name, self.E[name], self.margin)
-            self.S[name][name] = -total([room, *given[name]])
+            spare = margin_in(scaled, name, self.E[name], self.margin)
+            self.S[name][name] = -total([spare, *given[name]])
             M = self.S[name] | {name: decayed[name] + self.S[name][name]}
             self.add_agent(name, M, "union", limits)
 

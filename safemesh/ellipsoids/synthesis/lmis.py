@@ -31,7 +31,7 @@ LEAST_MARGIN = 1e-10
 
 
 def margin_per_step(scaled: Scaled, margin: float) -> float:
-    """The share of the level that a relative `margin` stands for on this agent."""
+    """The fraction of the level that a relative `margin` stands for on this agent."""
     return max(margin * scaled.rate, LEAST_MARGIN, _ROUNDING * scaled.condition)
 
 
@@ -40,9 +40,9 @@ def slowest_margin(scaled: Scaled, margin: float) -> float:
     return margin_per_step(scaled, margin * scaled.slowest / scaled.rate)
 
 
-def room_in(scaled: Scaled, owner: str, E: Affine, margin: float) -> Affine:
+def margin_in(scaled: Scaled, owner: str, E: Affine, margin: float) -> Affine:
     """The same as a matrix, for the block that belongs to `owner`, whose ellipsoid is E."""
-    return scaled.paces[owner].share(E, margin, least=margin_per_step(scaled, 0.0))
+    return scaled.time_scales[owner].margin_of(E, margin, least=margin_per_step(scaled, 0.0))
 
 
 def drivers(model: AgentModel, gain: Gain) -> list[str]:
@@ -136,14 +136,14 @@ def add_agent(
     M
         The upper left blocks for `drivers(model, gain)`: λE_i + S_ii and S_ij, or μ_ij E_j.
     margin
-        Limits hold by this share, and invariance by `room_in`.
+        Limits hold by this fraction, and invariance by `margin_in`.
     limits
         False leaves the limits out, to ask whether a set of any size exists.
     """
     model = scaled.model
     Y = _gain_variables(problem, scaled, E, gain)
     beta = problem.variable(model.G.shape[2]) * scaled.slowest
-    upper = {j: M[j] - room_in(scaled, j, E[j], margin) for j in drivers(model, gain)}
+    upper = {j: M[j] - margin_in(scaled, j, E[j], margin) for j in drivers(model, gain)}
     invariance = _Invariance(problem, scaled, E, Y, upper, beta, margin)
     X = None
     if model.vertices is None:
@@ -181,17 +181,17 @@ class _Invariance:
     margin: float
 
     def over_vertices(self, vertices: Array) -> None:
-        room = self._room()
+        spare = self._spare()
         for vertex in vertices:
-            self.problem.psd_blocks(self._blocks(np.append(1.0, vertex), room))
+            self.problem.psd_blocks(self._blocks(np.append(1.0, vertex), spare))
 
     def over_box(self) -> tuple[Affine, ...]:
         """One LMI for the whole box. Parameter k's term δ_k L R gets a multiplier L T L'."""
-        scaled, room, count = self.scaled, self._room(), len(self.scaled.A) - 1
+        scaled, spare, count = self.scaled, self._spare(), len(self.scaled.A) - 1
         factors = [_factor(scaled, 1 + k) for k in range(count)]
         T = [self.problem.symmetric(L.shape[1]) for L, *_ in factors]
         X = [L @ T_k @ L.T for (L, *_), T_k in zip(factors, T, strict=True)]
-        blocks = self._blocks(np.eye(1 + count)[0], total([room, *X]))
+        blocks = self._blocks(np.eye(1 + count)[0], total([spare, *X]))
         first = 1 + max(row for row, _ in blocks)
         for k, ((L, *right), T_k) in enumerate(zip(factors, T, strict=True)):
             if L.size:
@@ -201,17 +201,17 @@ class _Invariance:
                     blocks[first + k, column] = block @ self._weights[column]
         self.problem.psd_blocks(blocks)
         # Half of the margin makes each multiplier definite, as the witness needs.
-        return tuple(X_k + room / (2 * count) for X_k in X)
+        return tuple(X_k + spare / (2 * count) for X_k in X)
 
-    def _room(self) -> Affine:
+    def _spare(self) -> Affine:
         name = self.scaled.model.name
-        return room_in(self.scaled, name, self.E[name], self.margin)
+        return margin_in(self.scaled, name, self.E[name], self.margin)
 
     @cached_property
     def _weights(self) -> list[Array]:
         """What brings each of `_columns` to order 1."""
         scaled = self.scaled
-        weights = [scaled.paces[name].inverse_root for name in self.upper]
+        weights = [scaled.time_scales[name].inverse_root for name in self.upper]
         return [*weights, np.eye(scaled.G.shape[2]) / scaled.slowest**0.5]
 
     def _columns(self, A: Array, B: Array, G: Array) -> list[Affine | Array]:
@@ -226,7 +226,7 @@ class _Invariance:
         """The LMI at `delta` = (1, δ), with E_i - `taken` at the lower right.
 
         On a slow plant D is nearly (E_i, 0), and all that matters lies in small differences. So
-        the last block row is taken from the first and the rest is divided by the pace: an exact
+        the last block row is taken from the first and the rest is divided by the speed: an exact
         congruence, after which every block is of order 1 however short the step.
         """
         scaled, W = self.scaled, self._weights
@@ -252,11 +252,11 @@ class _Invariance:
 
 
 def _factor(scaled: Scaled, term: int) -> tuple[Array, Array, Array, Array]:
-    """L and R with (A_k, B_k, G_k) = L R. L has as few columns as can be, sized by the pace."""
-    pace = scaled.paces[scaled.model.name]
-    A, B, G = (pace.inverse_root @ terms[term] for terms in (scaled.A, scaled.B, scaled.G))
+    """L and R with (A_k, B_k, G_k) = L R. L has as few columns as can be, sized by speed."""
+    time_scale = scaled.time_scales[scaled.model.name]
+    A, B, G = (time_scale.inverse_root @ terms[term] for terms in (scaled.A, scaled.B, scaled.G))
     basis = range_basis(np.hstack([A, B, G]))
-    return pace.root @ basis, basis.T @ A, basis.T @ B, basis.T @ G
+    return time_scale.root @ basis, basis.T @ A, basis.T @ B, basis.T @ G
 
 
 def range_basis(matrix: Array) -> Array:

@@ -72,7 +72,7 @@ def agents_that_grow(models: Models, gain: Gain) -> list[str] | None:
     }
     joint.add_union(grown, limits=False)
     solution = joint.problem.minimise(total(growth.values()), "clarabel", gap=1e-8)
-    if solution.status not in ("solved", "inexact"):
+    if not solution.is_usable:
         return None
     blame = {name: sigma.number(solution.x) for name, sigma in growth.items()}
     return foremost(blame) if max(blame.values()) > 1e-5 else []

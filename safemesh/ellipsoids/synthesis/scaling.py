@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safemesh.ellipsoids.synthesis.pace import Pace
+from safemesh.ellipsoids.synthesis.time_scale import TimeScale
 from safemesh.model import AgentModel, Array, Limits
 from safemesh.options import Shape
 
@@ -29,9 +29,9 @@ class Scaled:
         The limits |H z_N| ≤ 1 and |O v| ≤ 1 on a symmetric set, without rows that repeat.
     rate
         About how far z moves in a step, at most 1. Margins, S, β and 1 - λ are of this order.
-    paces, slowest
+    time_scales, slowest
         The order of each block M_j of the invariance LMI, and that of β. `rescale` takes `rate`
-        for all of them, and `paced` does better with the neighbours' models.
+        for all of them, and `with_time_scales` does better with the neighbours' models.
     condition
         The worst condition number among the frames' ellipsoids, once each diagonal is made 1.
         Rounding in the file's units grows with it.
@@ -46,7 +46,7 @@ class Scaled:
     H: Array
     O: Array  # noqa: E741
     rate: float
-    paces: Mapping[str, Pace]
+    time_scales: Mapping[str, TimeScale]
     slowest: float
     condition: float
 
@@ -83,28 +83,32 @@ def rescale(model: AgentModel, frames: Mapping[str, Array]) -> Scaled:
         H=_symmetric_rows(model.state_limits) @ T_N,
         O=_symmetric_rows(model.input_limits) * input_scale,
         rate=rate,
-        paces={name: Pace.even(len(frames[name]), rate) for name in model.blocks},
+        time_scales={name: TimeScale.even(len(frames[name]), rate) for name in model.blocks},
         slowest=rate,
         condition=float(np.linalg.cond(T_N / np.linalg.norm(T_N, axis=1, keepdims=True))) ** 2,
     )
 
 
-def pace_of(scaled: Scaled) -> Pace:
+def time_scale_of(scaled: Scaled) -> TimeScale:
     pushes = np.hstack([*(scaled.A - _identity_term(scaled.model)), *scaled.B])
-    return Pace.of(pushes, scaled.rate)
+    return TimeScale.of(pushes, scaled.rate)
 
 
-def paced(scaled: Scaled, paces: Mapping[str, Pace], fleet_slowest: float, shape: Shape) -> Scaled:
-    """`scaled` with a speed for each direction. `paces` has the agent's and its neighbours'.
+def with_time_scales(
+    scaled: Scaled, time_scales: Mapping[str, TimeScale], fleet_slowest: float, shape: Shape
+) -> Scaled:
+    """`scaled` with a speed for each direction. `time_scales` has the agent's and its neighbours'.
 
     In a union, S_ij comes out of agent j's own decay, and β out of the slowest decay in the fleet.
     In a product, μ_ij and β both come out of agent i's slowest.
     """
     if shape == "union":
-        return replace(scaled, paces={j: paces[j] for j in scaled.frames}, slowest=fleet_slowest)
-    own = paces[scaled.model.name]
-    even = {j: Pace.even(len(frame), own.slowest) for j, frame in scaled.frames.items()}
-    return replace(scaled, paces=even | {scaled.model.name: own}, slowest=own.slowest)
+        return replace(
+            scaled, time_scales={j: time_scales[j] for j in scaled.frames}, slowest=fleet_slowest
+        )
+    own = time_scales[scaled.model.name]
+    even = {j: TimeScale.even(len(frame), own.slowest) for j, frame in scaled.frames.items()}
+    return replace(scaled, time_scales=even | {scaled.model.name: own}, slowest=own.slowest)
 
 
 def invert_frame(T: Array) -> Array:

@@ -5,11 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safemesh.conic.affine import Affine, total
-from safemesh.conic.problem import Solution
-from safemesh.ellipsoids.synthesis.joint import MARGIN, Frames, Joint, Models, Parts, rescale_all
+from safemesh.conic.solvers import Solution
+from safemesh.ellipsoids.synthesis.budgets import Budget, Linearised, product_budget, union_budget
+from safemesh.ellipsoids.synthesis.joint import (
+    Frames,
+    Joint,
+    Models,
+    Parts,
+    rescale_all,
+    solver_margin,
+)
 from safemesh.ellipsoids.synthesis.lmis import Gain, slowest_margin
 from safemesh.ellipsoids.synthesis.scaling import capped, first_scales
-from safemesh.ellipsoids.synthesis.shares import Budget, Linearised, product_budget, union_budget
 from safemesh.ellipsoids.verifier.checks import check_set
 from safemesh.errors import Outcome, SynthesisError
 from safemesh.model import AgentModel, Array
@@ -22,12 +29,12 @@ _MOST_FRUITLESS = 25
 """The search ends this many steps after its largest set: a solver's noise may never settle."""
 _WIDEST_MARGIN = 1e-2
 _CONTRACTION = 1e-3
-"""The relative margin by which the backup lowers the level, if it can: room for float32 plants."""
+"""The relative margin by which the backup lowers the level, if it can: slack for float32 plants."""
 _CONTRACTION_COST = 0.02
 _TRUST = 4.0
 """In one step of the search, no eigenvalue of E changes by more than this factor."""
 _SETTLED = 1e-3
-"""The search ends once a step changes the size by less than this share."""
+"""The search ends once a step changes the size by less than this fraction."""
 _FLEET = ""
 """The key of a union's one budget. A product has one for each agent."""
 
@@ -48,12 +55,12 @@ def largest_set(models: Models, options: SynthesisOptions, any_size: bool = Fals
     scales = first_scales(models)
     bounded = {name: capped(model, scales[name]) for name, model in models.items()}
     frames = {name: np.diag(scale) for name, scale in scales.items()}
-    margin = MARGIN[options.solver]
+    margin = solver_margin(options.solver)
     search = _Search(bounded, options, margin, any_size)
     found = search.find_scale(frames)
     if options.shape == "product" or any(model.G.any() for model in models.values()):
         search.margin = margin  # any widening was for the problem with no disturbance
-        return search.move_shares(found)
+        return search.move_budgets(found)
     return search.contract(found)
 
 
@@ -86,7 +93,7 @@ class _Search:
         raise SynthesisError("no invariant set was found", "numerical failure")
 
     def contract(self, largest: Largest) -> Largest:
-        """The same with a λ that leaves room for rounding, unless that costs much of the size."""
+        """The same with a λ that leaves slack for rounding, unless that costs much of the size."""
         if self.any_size or self.margin >= _CONTRACTION:
             return largest
         found, frames = self._solve_calm(largest.frames, _CONTRACTION)
@@ -105,7 +112,7 @@ class _Search:
         # Solvers break down on sets that are far smaller than the frames, not far larger.
         frames = joint.next_frames(solution.x if values.min() > -1 else 0 * solution.x)
         spread = np.abs(np.log10(np.maximum(values, 1e-12))).max()
-        if spread < 2 and solution.status in ("solved", "inexact"):
+        if spread < 2 and solution.is_usable:
             parts = joint.parts(solution.x, decay)
             if parts and not check_set(calm, "union", parts):
                 return Largest(parts, self.models, frames, self.margin, self.solves), frames
@@ -113,8 +120,8 @@ class _Search:
                 self._widen_margin()
         return None, frames
 
-    def move_shares(self, start: Largest) -> Largest:
-        """Search over λ, or over all μ at once. See `shares`."""
+    def move_budgets(self, start: Largest) -> Largest:
+        """Search over λ, or over all μ at once. See `budgets`."""
         frames, budgets = start.frames, self._first_budgets(start)
         price, best, misses = _Price(), None, 0
         for _ in range(_MOST_STEPS):
@@ -148,7 +155,9 @@ class _Search:
         if best is not None:
             return replace(best, solves=self.solves)
         outcome: Outcome = "infeasible" if price.stalls > _MOST_STALLS else "out of iterations"
-        if solution.status not in ("solved", "inexact"):
+        if solution.status == "out of iterations":
+            outcome = solution.status
+        elif not solution.is_usable:
             outcome = "numerical failure"
         raise SynthesisError("no invariant set was found", outcome, _spenders(joint, steps, x))
 
@@ -206,7 +215,7 @@ class _Price:
     stalls: int = 0
 
     def has_stalled(self, overdrawn: float, debt: float) -> bool:
-        """`overdrawn` is in the budgets' units, and `debt` in shares of the level.
+        """`overdrawn` is in the budgets' units, and `debt` in fractions of the level.
 
         On a stiff plant the units shrink with the debt for many steps, which is still progress.
         """

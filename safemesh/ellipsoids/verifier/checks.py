@@ -166,8 +166,8 @@ def _check_agent(
     failures += _shortfalls(name, "invariance", "the next state may leave the set", margins)
     failures += _check_limits(model, limit_margins(model, shape, stack.K, near))
     if shape == "product":
-        for index, shares in enumerate(np.hstack([stack.mu, stack.beta]).tolist()):
-            if (excess := math.fsum([*shares, -1.0])) > 0:  # the sign of fsum is exact
+        for index, terms in enumerate(np.hstack([stack.mu, stack.beta]).tolist()):
+            if (excess := math.fsum([*terms, -1.0])) > 0:  # the sign of fsum is exact
                 detail = "mu and beta sum to more than 1"
                 failures.append(Failure(name, "budget", detail, -excess, index))
     return failures

@@ -107,7 +107,7 @@ def _vertices(model: AgentModel, at_once: int) -> Iterator[Array]:
 
 
 def limit_margins(model: AgentModel, shape: Shape, K: Array, near: Frame) -> Array:
-    """The share of each state limit, and then of each input limit, that the set leaves unused.
+    """The fraction of each state limit, and then of each input limit, that the set leaves unused.
 
     A row c on x_N reaches √(Σ_j c_j E_j c_j') on one ellipsoid, and Σ_j √(c_j E_j c_j') on a
     product. A row o on the input is the row o K on x_N.

@@ -19,7 +19,7 @@ _STIFFEST = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Pace:
+class TimeScale:
     """The matrix R = directions · diag(speeds) · directions', in the agent's frame."""
 
     directions: Array
@@ -50,7 +50,7 @@ class Pace:
     def inverse_root(self) -> Array:
         return self._with(self.speeds**-0.5)
 
-    def share(self, E: Affine, margin: float, least: float = 0.0) -> Affine:
+    def margin_of(self, E: Affine, margin: float, least: float = 0.0) -> Affine:
         """E times `margin` · R, or times `least` in the directions where that is more."""
         root = self._with(np.maximum(margin * self.speeds, least) ** 0.5)
         return root @ E @ root

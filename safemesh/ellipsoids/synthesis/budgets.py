@@ -1,8 +1,8 @@
-"""The search over λ and μ, the shares of the level that multiply E and make the problem bilinear.
+"""The search over λ and μ, the multipliers of E that make the problem bilinear.
 
 In frames where the last solution is E = I, (μ + Δ) E is μ E + Δ I to first order, which is affine.
 Each step solves that problem with every Δ within a limit of its own, which is halved when the
-share turns round and grows while it keeps its course. The budget may be overdrawn at a price, so
+fraction turns round and grows while it keeps its course. The budget may be overdrawn at a price, so
 that each step has a solution, however far from feasible the search begins.
 """
 
@@ -20,7 +20,7 @@ from safemesh.ellipsoids.synthesis.scaling import Scaled
 from safemesh.model import Array
 
 _WIDEST = 0.6
-"""The largest limit on a move, as a share of its unit."""
+"""The largest limit on a move, as a fraction of its unit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +30,11 @@ class Budget:
     Attributes
     ----------
     values
-        The own share (λ or μ_ii) first, then the neighbours'.
+        The own fraction (λ or μ_ii) first, then the neighbours'.
     unit
-        About how much the own share must leave for the rest.
+        About how much the own fraction must leave for the rest.
     limits, moves
-        How far each share may move, and how it last did, in its unit.
+        How far each fraction may move, and how it last did, in its unit.
     """
 
     values: Array
@@ -87,7 +87,7 @@ class Linearised:
         ones = np.ones((count, 1))
         for bounded in (ones - self._move, ones + self._move, self._leap, self._overdraft):
             problem.nonnegative(bounded)
-        # The own share can always leap upward, which makes any E invariant.
+        # The own fraction can always leap upward, which makes any E invariant.
         leap = self._leap * (budget.unit * np.eye(count, 1))
         self._change = self._move * (budget.limits * budget.units)[:, None] + leap
 
