@@ -13,7 +13,7 @@ import typer
 
 from safemesh.errors import InputWarning, SafemeshError
 from safemesh.launch.signals import STOPPING
-from safemesh.launch.terminal import tell
+from safemesh.launch.terminal import signs_of_life, tell
 
 _COMMANDS = (
     "demo",
@@ -67,7 +67,8 @@ def main() -> None:
     _show_doubts_plainly()
     signals = _interrupt_on_signals()
     try:
-        app(prog_name="safemesh")
+        with signs_of_life():
+            app(prog_name="safemesh")
     except (Exception, SystemExit, KeyboardInterrupt) as error:
         if signals:
             with suppress(OSError):  # after SIGHUP there may be no terminal

@@ -25,8 +25,8 @@ def demo(
     from safemesh.certificate.describe import describe
     from safemesh.certificate.file import load_certificate
     from safemesh.launch.commands.execution import Executor, run_into, synthesize_in_fleet
-    from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.job import Job
+    from safemesh.launch.jobs.outputs import require_writable
     from safemesh.network.generators import mass_spring
 
     for name in _RUNS:

@@ -29,7 +29,7 @@ def identify(
     from safemesh.identification.log import read_log
     from safemesh.identification.template import read_template
     from safemesh.launch.commands.check import describe
-    from safemesh.launch.commands.outputs import require_writable
+    from safemesh.launch.jobs.outputs import require_writable
     from safemesh.network.summary import summarize
     from safemesh.reading.wording import collected_doubts
 

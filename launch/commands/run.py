@@ -45,8 +45,8 @@ def run(
 ) -> None:
     """Filter a learner's inputs, with one process for each agent."""
     from safemesh.launch.commands.execution import Executor, run_into
-    from safemesh.launch.commands.outputs import RUN_FILES, require_writable
     from safemesh.launch.jobs.job import run_length
+    from safemesh.launch.jobs.outputs import RUN_FILES, require_writable
     from safemesh.launch.jobs.prepare import metrics_address, prepare_run
     from safemesh.launch.jobs.results import describe_run
     from safemesh.network.file import load_network

@@ -58,9 +58,9 @@ def synth(
 ) -> None:
     """Find safe sets and their backups, verify them, and write the certificate."""
     from safemesh.launch.commands.execution import Executor, synthesize_here, synthesize_in_fleet
-    from safemesh.launch.commands.outputs import require_writable
     from safemesh.launch.jobs.fault_file import load_faults
     from safemesh.launch.jobs.job import Job
+    from safemesh.launch.jobs.outputs import require_writable
     from safemesh.launch.jobs.prepare import require_patience
     from safemesh.network.file import load_network
 

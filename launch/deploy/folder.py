@@ -12,8 +12,8 @@ from typing import Self
 
 from safemesh.errors import InputError
 from safemesh.files import write_text
-from safemesh.launch.commands.outputs import require_writable
 from safemesh.launch.deploy.layout import BUNDLES, KEYS, SECRET_SUFFIX
+from safemesh.launch.jobs.outputs import require_writable
 from safemesh.launch.signals import deferred_signals
 from safemesh.protocol.transport.keys import KeyRing
 

@@ -35,7 +35,7 @@ class Child:
     Attributes
     ----------
     pipe
-        The parent's end of the present start's `safemesh.launch.local.supervisor_pipe.pipe`.
+        The parent's end of the present start's `safemesh.launch.node.supervisor_pipe.pipe`.
     is_up
         Whether the present start has loaded.
     """

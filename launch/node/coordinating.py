@@ -6,11 +6,11 @@ from pathlib import Path
 
 from safemesh.coordinator.coordinator import Coordinator, first_failure
 from safemesh.coordinator.status import STATUS_FILE, fleet_status
-from safemesh.launch.commands.outputs import require_writable, set_aside
 from safemesh.launch.jobs.bundle import Bundle
-from safemesh.launch.local.supervisor_pipe import SupervisorPipe
+from safemesh.launch.jobs.outputs import require_writable, set_aside
 from safemesh.launch.node.roles import whole_problem
 from safemesh.launch.node.state import State
+from safemesh.launch.node.supervisor_pipe import SupervisorPipe
 from safemesh.protocol.journal import Mirror, Mirrors
 from safemesh.protocol.messages import PLANT
 from safemesh.protocol.transport.links import Links

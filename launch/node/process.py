@@ -10,10 +10,10 @@ from pathlib import Path
 from safemesh.errors import SafemeshError, printable
 from safemesh.files import remove_tree
 from safemesh.launch.jobs.bundle import KEYS_FILE, Bundle
-from safemesh.launch.local.hosted_agent import HostedAgentRole
-from safemesh.launch.local.supervisor_pipe import SupervisorPipe
+from safemesh.launch.node.hosted_agent import HostedAgentRole
 from safemesh.launch.node.roles import AgentRole, Finished, PlantRole, Role
 from safemesh.launch.node.state import State, fleet_id
+from safemesh.launch.node.supervisor_pipe import SupervisorPipe
 from safemesh.protocol.faults import LinkFaults
 from safemesh.protocol.journal import Journal
 from safemesh.protocol.machine import Machine

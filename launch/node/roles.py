@@ -21,9 +21,9 @@ from safemesh.errors import InputError, SafemeshError
 from safemesh.files import write_text
 from safemesh.kinds import kind_named
 from safemesh.launch.jobs.bundle import Bundle
-from safemesh.launch.local.supervisor_pipe import FaultMarks, SupervisorPipe
 from safemesh.launch.node.learner import LEARNER_FILE, ReplaceableLearner
 from safemesh.launch.node.state import State, read_kept
+from safemesh.launch.node.supervisor_pipe import FaultMarks, SupervisorPipe
 from safemesh.model import AgentModel, Place, Plain
 from safemesh.options import SIMULATED_PLANTS, RunOptions
 from safemesh.protocol.control import Control

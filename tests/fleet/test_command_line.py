@@ -1,4 +1,5 @@
 import json
+import queue
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 from safemesh.errors import InputError
+from safemesh.launch import terminal
 from safemesh.launch.jobs.initial import read_initial
 from safemesh.launch.jobs.prepare import metrics_address, prepare_run
 from safemesh.options import SynthesisOptions
@@ -143,3 +145,11 @@ def test_forms_of_the_initial_state(tmp_path, monkeypatch, text):
 def test_a_bad_initial_state_names_its_cause(text, words):
     with pytest.raises(InputError, match=words):
         read_initial(text, examples.network("chain3"))
+
+
+def test_long_work_says_that_it_is_alive(monkeypatch):
+    said = queue.Queue()
+    monkeypatch.setattr(terminal, "_FIRST_SIGN_S", 0.01)
+    monkeypatch.setattr(terminal, "tell", said.put)
+    with terminal.signs_of_life():
+        assert "still working" in said.get(timeout=60)

@@ -1,5 +1,6 @@
 """However a local fleet ends, it ends whole: no process, no key and no lost trace."""
 
+from safemesh.launch.terminal import STILL_WORKING
 import json
 import os
 import signal
@@ -55,7 +56,8 @@ def test_overlapping_runs_end_by_ctrl_c_and_by_sigterm(shell, certificate_file):
     runs["two"].terminate()
     for out, status, word in (("one", 130, "Ctrl-C"), ("two", 143, "SIGTERM")):
         result = shell.finish(runs[out])
-        assert (result.returncode, result.stderr) == (status, f"safemesh: stopped by {word}\n")
+        said = [line for line in result.stderr.splitlines() if not line.startswith(STILL_WORKING)]
+        assert (result.returncode, said) == (status, [f"safemesh: stopped by {word}"])
         assert_trace_kept(shell.folder / out, reached[out] - 1, "interrupted")
     assert not shell.fleet() and not list(shell.temporary.iterdir())
 

@@ -1,14 +1,19 @@
 """What every row of the table of kinds must do."""
 
+import hashlib
 import json
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
 
 from safemesh import Certificate, CertificateError, InputError, SafetyFilter, synthesize
 from safemesh.kinds import KINDS
+from safemesh.launch.jobs.bundle import make_bundles
+from safemesh.launch.jobs.job import Job
+from safemesh.launch.jobs.prepare import require_safe_start
+from safemesh.launch.node.state import State
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.faults import Fault
 from support import examples, simulated
@@ -45,10 +50,10 @@ def test_a_certificate_and_its_shares_survive_a_round_trip(shape, links):
 
 @every_row
 def test_it_proves_nothing_for_another_plant_or_without_an_agent(shape, links):
-    wilder, partial = (certified(shape, links).to_document() for _ in range(2))
+    wilder, lacking = (certified(shape, links).to_document() for _ in range(2))
     wilder["network"]["dt"] *= 30
-    del partial["sets"][0]["agents"]["m2"]
-    for document in (wilder, partial):
+    del lacking["sets"][0]["agents"]["m2"]
+    for document in (wilder, lacking):
         with pytest.raises(CertificateError):
             Certificate.from_document(document)
 
@@ -100,3 +105,23 @@ def test_an_unknown_kind_or_filter_is_an_error():
     ):
         with pytest.raises(InputError, match="blob"):
             attempt()
+
+
+def test_a_checkpoint_keeps_the_name_that_format_1_gave_it(tmp_path):
+    """The digest is of the text that the release wrote, whatever options exist today."""
+    job = Job(examples.network("chain3"), SynthesisOptions(sets=2))
+    bundle = make_bundles(job, dict.fromkeys(job.peers(), "127.0.0.1:1"), "run")["m1"]
+    options = "SynthesisOptions(sets=2, shape='union', links='reliable', solver='clarabel', seed=0)"
+    digest = hashlib.sha256(f"('m1', '{bundle.fingerprint}', {options})".encode()).hexdigest()
+    assert State(tmp_path, bundle).checkpoint.name == f"checkpoint-{digest[:16]}.json"
+
+
+def test_a_run_may_start_wherever_the_implicit_filter_can_guard_it():
+    certificate = certified("union", "reliable")
+    direction = np.array([1.0, 0, 0, 0, 0, 0])
+    beyond = 1.02 * certificate.geometry.how_far(direction[None]) * direction
+    start = partial(require_safe_start, certificate.network, certificate)
+    start(RunOptions(filter="implicit", initial=beyond))
+    for name, state in (("explicit", beyond), ("implicit", [1, 3] * 3)):
+        with pytest.raises(InputError, match="in no safe set"):
+            start(RunOptions(filter=name, initial=state))
