@@ -1,6 +1,5 @@
 """However a local fleet ends, it ends whole: no process, no key and no lost trace."""
 
-from safemesh.launch.terminal import STILL_WORKING
 import json
 import os
 import signal
@@ -14,6 +13,7 @@ import pytest
 from safemesh.coordinator.status import read_status
 from safemesh.errors import InputError
 from safemesh.launch.local import supervisor as local
+from safemesh.launch.terminal import STILL_WORKING
 from support import examples
 from support.fleets import contents, needs_proc, read_lines, wait_for
 
