@@ -65,6 +65,7 @@ class Filtering:
         self._config = config
         self._run = run
         self._learner = learner
+        self._solves = run.traits.finds_sets
         self._counters = counters
         self._filter, self._fallback = make_filter(config, run, share)
         self._mailbox = Mailbox(counters)
@@ -197,7 +198,7 @@ class Filtering:
             _previous(tick),
             tick.vouched,
         )
-        attempt.decision = self._converse(self._filter.choose(sample), self._run.traits.finds_sets)
+        attempt.decision = self._converse(self._filter.choose(sample), self._solves)
 
     def _converse(self, program: Program[Result], pauses: bool = False) -> Conversation[Result]:
         return Conversation(program, self._config.place, self._mailbox, self._pacing, pauses)

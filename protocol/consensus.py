@@ -12,13 +12,15 @@ from safemesh.model import Array, Place
 
 def agree_over_tree(request: Agree, place: Place) -> Program[tuple[Array, Array]]:
     """Combine all agents' values on the way up, and pass the result down. It only exchanges."""
-    values, split = np.append(request.sums, request.minima), request.sums.size
+    values, split = np.concatenate([request.sums, request.minima], None), request.sums.size
     parent, children, size = place.parent, place.children, len(values)
     if children:
         heard = yield from exchange({}, dict.fromkeys(children, size))
         for child in children:  # in a fixed order, so that timing cannot change the rounding
-            values[:split] += heard[child][:split]
-            values[split:] = np.minimum(values[split:], heard[child][split:])
+            if split:
+                values[:split] += heard[child][:split]
+            if split < size:
+                values[split:] = np.minimum(values[split:], heard[child][split:])
     if parent is not None:
         values = (yield from exchange({parent: values}, {parent: size}))[parent]
     if children:

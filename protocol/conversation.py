@@ -131,7 +131,7 @@ class Conversation(Generic[Result]):
         return None
 
     def _say(self, peer: str, values: Vector) -> Effect:
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < len(values):
             # The peer would drop it, and then wait for it until its patience ran out.
             raise SynthesisError(
                 "the agents reached a number that is not finite", "numerical failure"

@@ -44,7 +44,7 @@ class Choice:
         The agents whose proposals caused it, and the label of the limit that stood in the way.
     excess
         In place of `by`, where a fleet refuses its inputs together: how much this agent's proposal
-        added to the level, over its backup.
+        is to blame, such as what it added to the level over its backup.
     """
 
     applied: Array

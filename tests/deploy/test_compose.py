@@ -14,6 +14,7 @@ from ipaddress import ip_address
 import numpy as np
 import pytest
 
+from safemesh.launch.cli import app
 from support import examples, images
 from support.deployments import (
     AWKWARD_NAMES,
@@ -129,6 +130,17 @@ def test_a_killed_container_and_a_disconnected_one_rejoin(image, lossy_certifica
             os.kill(containers["coordinator"]["State"]["Pid"], signal.SIGKILL)
             wait_for(lambda: compose.containers()["coordinator"]["RestartCount"], "the restart")
             watcher.wait_for_steps(4)
+
+        for change in (["m2", "--learner=random"], ["m3", "--new-key"]):
+            app(["change", str(out), *change], standalone_mode=False)
+        assert "made 1 secret key" in compose("run", "--rm", "-T", "first-start")
+        for words in ("the learner is now random", "m3 took up its new key"):
+            wait_for(lambda words=words: words in compose("logs", "agent-m2", "agent-m3"), words)
+        watcher.wait_until_inputs_pass()
+        assert (
+            compose.containers()["agent-m2"]["State"]["Pid"]
+            == containers["agent-m2"]["State"]["Pid"]
+        )
 
         def health():
             states = (compose.containers()[service]["State"] for service in SERVICES)

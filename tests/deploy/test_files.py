@@ -15,6 +15,7 @@ import pytest
 from safemesh.agent.labels import label
 from safemesh.errors import InputError
 from safemesh.launch.deploy import containers, first_start
+from safemesh.launch.deploy.changes import Fleet
 from safemesh.launch.jobs.bundle import Bundle
 from safemesh.launch.node.roles import whole_problem
 from safemesh.model import AgentModel
@@ -243,6 +244,36 @@ def test_a_deployment_of_format_1_still_starts(tmp_path, monkeypatch):
     assert agent.fingerprint == network.fingerprint
     assert agent.contents["share"] == certificate.share("m2").to_plain()
     assert AgentModel.from_plain(agent.contents["model"]).neighbours == ("m1", "m3")
+
+
+def test_a_new_key_for_one_process_changes_the_files_of_its_peers_alone(tmp_path):
+    deploy(CHAIN3, "--target=hosts", "--inventory", INVENTORY, "--out", tmp_path)
+    before = rings(tmp_path)
+    Fleet(tmp_path).rotate_key("m1")
+    after = rings(tmp_path)
+    assert [name for name in after if after[name].secret != before[name].secret] == ["agent-m1"]
+    assert after["agent-m3"] == before["agent-m3"]
+    assert after["agent-m2"].peers["m1"] == after["agent-m1"].public
+    again = deploy(CHAIN3, "--target=hosts", "--inventory", INVENTORY, "--out", tmp_path)
+    assert "edited" not in again and rings(tmp_path) == after
+
+
+def test_compose_hands_a_change_to_one_volume_and_a_new_deployment_undoes_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "chown", lambda *_, **__: None)  # which only root may
+    out, volumes = tmp_path / "fleet", tmp_path / "volumes"
+    deploy(CHAIN3, "--out", out)
+    run_id = Bundle.load(out / "bundles" / "plant").run_id
+    for bundle in (out / "bundles").iterdir():
+        (volumes / bundle.name).mkdir(parents=True)
+    assert first_start.hand_out_bundles(out, volumes) == 5
+    Fleet(out).replace_learner("m2", b"{}")
+    Fleet(out).rotate_key("m3")
+    assert [first_start.hand_out_bundles(out, volumes) for _ in range(2)] == [1, 0]
+    assert [path.parts[-3] for path in volumes.rglob("learner.json")] == ["agent-m2"]
+    deploy(CHAIN3, "--out", out, "--learner=push")
+    assert first_start.hand_out_bundles(out, volumes) == 0
+    assert not list(volumes.rglob("learner.json"))
+    assert Bundle.load(out / "bundles" / "plant").run_id == run_id  # so agents may change in turn
 
 
 def test_a_folder_of_format_1_is_renewed_and_a_later_one_refused(tmp_path):

@@ -92,3 +92,28 @@ def test_a_full_disk_costs_records_and_raises_nothing(tmp_path, monkeypatch):
     journal.append("event", {"n": 1})
     hand_in(journal, Mirror(tmp_path / "mirror"))
     assert journal.lost == 1 and numbers(MirrorReader(tmp_path / "mirror")) == [1]
+
+
+def test_mirrors_stay_small_and_a_second_reader_goes_on_from_the_first(tmp_path):
+    journal, mirror, heard = Journal(tmp_path / "journal", 1), Mirror(tmp_path / "mirror"), []
+    source = None
+    for n in range(100):
+        journal.append("steps", {"n": n})
+        hand_in(journal, mirror)
+        journals.Mirrors("run", {"plant": tmp_path / "mirror"}, source).pass_on(
+            lambda *record: heard.append(record[2])
+        )
+        source = heard.pop()
+    assert heard == [{"n": n} for n in range(100)]
+    assert len(list((tmp_path / "mirror").iterdir())) == 2
+
+
+def test_a_journal_that_nobody_takes_loses_its_oldest_records(tmp_path, monkeypatch):
+    monkeypatch.setattr(journals, "MOST_SEGMENTS", 3)
+    journal = Journal(tmp_path / "journal", 1)
+    for n in range(100):
+        journal.append("event", {"n": n})
+    assert journal.lost and len(list((tmp_path / "journal").iterdir())) == 3
+    hand_in(journal, Mirror(tmp_path / "mirror"))
+    kept = numbers(MirrorReader(tmp_path / "mirror"))
+    assert kept[0] > 0 and kept == list(range(kept[0], 100))

@@ -20,7 +20,7 @@ CHAIN3 = examples.EXAMPLES / "chain3.toml"
 OWN = examples.EXAMPLES / "own"
 SAMPLE = examples.ROOT / "tests" / "samples" / "format1" / "deployment"
 AWKWARD_NAMES = ["localhost", 'Pümp $HOME "1" 5%', "pump ${HOME} '1' 5%"]
-ENDLESS = ["--steps", 10**6, "--period", 0.25, "--learner", "push", "--plant", "worst"]
+ENDLESS = ["--forever", "--period", 0.25, "--learner", "push", "--plant", "worst"]
 
 
 def deploy(*arguments):

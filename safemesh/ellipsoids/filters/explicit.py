@@ -10,6 +10,7 @@ column for each set, and these rows:
 Terms are whole numbers, rounded up, so that they add exactly in any order.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ TERM_CAP = 2.0**40
 """4,096 capped terms still add exactly in a float64."""
 
 BLEND_POINTS = 9
+_ENDS = np.reshape([0.0, 1.0], (2, 1, 1, 1, 1))
+"""The two ends of the way from the learner's input to the backup."""
 
 
 def mix_safe_levels(under_candidates: Array, under_backup: Array) -> Array:
@@ -176,6 +179,14 @@ class ExplicitFilter(AgentFilter):
         terms = self._rule.terms(forecasts).ravel()
         return Offer(terms if is_measured else np.full_like(terms, TERM_CAP), forecasts)
 
+    @np.errstate(all="ignore")
     def decide(self, offer: Offer, sums: Array, vouched: int | None) -> Choice:
         table = sums.reshape(-1, self._agent.sets, 1)
-        return self._rule.decide(offer.forecasts, table, vouched).as_choice()
+        choice = self._rule.decide(offer.forecasts, table, vouched).as_choice()
+        if choice.reason not in ("blended", "backup"):
+            return choice
+        # An agent's next level depends on no input but its own, so this part is its alone.
+        [own] = offer.forecasts
+        wanted, backup = own.worst(_ENDS * (own.backups - own.wanted))[:, 0, choice.set, 0].tolist()
+        excess = wanted - backup if math.isfinite(wanted - backup) else 0.0
+        return Choice(choice.applied, choice.reason, choice.set, excess=excess)

@@ -139,7 +139,8 @@ class LocalFilter(AgentFilter):
             and self._without(()).decide(*given).reasons < BACKUP
         ):
             return replace(choice, reason="timeout")
-        return choice
+        is_overridden = choice.reason in ("blended", "backup")
+        return replace(choice, by=(model.name,)) if is_overridden else choice
 
     def _rule_without(self, silent: tuple[str, ...]) -> LocalNetwork:
         """The rule, with allowance for whatever the silent neighbours do.

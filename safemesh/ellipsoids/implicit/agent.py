@@ -49,7 +49,12 @@ class ImplicitAgent(AgentFilter):
         decided, after = yield from decide(known, len(self._share.parts), x_N, proposed, search)
         # The switch counts only once the plant has moved on: it may issue this step again.
         self._held_at_step = {sample.step: held, sample.step + 1: (after, warm)}
-        return decided.as_choice()
+        choice = decided.as_choice()
+        if choice.reason not in ("blended", "backup") or sample.proposal is None:
+            return choice
+        # The search moves each input no more than it must, and most where the trouble is.
+        moved = project_input(self._model, sample.proposal) - choice.applied
+        return replace(choice, excess=float(abs(moved).sum()))
 
     def _search(
         self, known: Agents, warm: WarmStart | None, x_N: Array, wanted: Array
