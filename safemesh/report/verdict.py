@@ -80,7 +80,7 @@ def _first(event: Plain | None) -> str:
     if event is None:
         return ""
     agent = f", agent {event['agent']}" if event["agent"] else ""
-    return f". First at step {event['step']}{_when(event['time'])}{agent}: {event['text']}"
+    return f". First at step {event['step']}{_when(event.get('time'))}{agent}: {event['text']}"
 
 
 def _when(time: float | None) -> str:

@@ -18,7 +18,8 @@ def test_the_one_agent_that_pushes_is_named(tmp_path, filter, options, overrides
     out = runs.record(tmp_path / "run", certificate.network, certificate, steps=80, **given)
     trace = read_lines(out / "trace.jsonl")
     overridden = [line for line in trace if line["reason"] in ("backup", "blended")]
-    assert len(overridden) > 10 and {tuple(line["by"]) for line in overridden} == {("m1",)}
+    assert len(overridden) > 10  # the local filter judges each proposal alone, also one of 0
+    assert all(line["by"] == ["m1" if overrides_others else line["agent"]] for line in overridden)
     assert not any("by" in line for line in trace if line["reason"] == "accepted")
     causes = load_run(out).summary["causes"]
     assert sum(cause["own"] + cause["others"] for cause in causes) == len(overridden)
