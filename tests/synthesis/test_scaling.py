@@ -71,3 +71,19 @@ def test_a_stiff_plant_has_the_same_sets_at_any_short_sample_time(kind):
     slow, fast = (synthesize(plants.slab_building(dt), **online.KINDS[kind]) for dt in (5, 0.05))
     assert not slow.synthesis["notes"] and not fast.synthesis["notes"]
     assert fast.size() == pytest.approx(slow.size(), rel=0.02)
+
+
+def test_a_tiny_disturbance_does_not_size_a_state_that_a_neighbour_drives():
+    agents = [
+        plants.agent("b", [[0.9]], [[1]], state_bounds=[[-1, 1]], input_bounds=[[-1, 1]]),
+        {
+            "name": "gauge",
+            "states": ["x"],
+            "A": [[0.3]],
+            "coupling": {"b": [[0.5]]},
+            "G": [[1e-9]],
+            "disturbance_bounds": [[-1, 1]],
+        },
+    ]
+    network = Network.from_document(plants.document(agents, 0.1, time="discrete"))
+    assert synthesize(network, sets=1).geometry.extents()[0, 0] > 0.5

@@ -158,6 +158,10 @@ def first_scale(model: AgentModel, known: Mapping[str, Array] | None = None) -> 
     gains[:-1, -1] = pushes[free].max(axis=1)
     gains[-1, :-1] = (drift[:, :n][np.ix_(~free, free)] / scale[~free, None]).max(0, initial=0.0)
     scale[free] = _balance(gains)
+    if known is None and model.G.any():
+        # A disturbance alone may be tiny beside a neighbour's push, so wait to hear of that.
+        undisturbed = first_scale(replace(model, G=model.G[:, :, :0]))
+        scale[np.isnan(undisturbed) & drift[:, n:].any(axis=1)] = np.nan
     return scale
 
 
