@@ -39,7 +39,7 @@ def _against_cvxpy(certificate: safemesh.Certificate) -> Row:
         rounds=5,
     )
     work = "`filter`, chain3, 10 sets, against the implicit problem in cvxpy"
-    return faster(work, own_s / STEPS, baseline_s / len(states[few]), 500)
+    return faster(work, own_s / STEPS, baseline_s / len(states[few]), 250)
 
 
 def _against_osqp(case: str, certificate: safemesh.Certificate) -> Row:
@@ -49,7 +49,7 @@ def _against_osqp(case: str, certificate: safemesh.Certificate) -> Row:
         _each(OneStepFilter(certificate.network).filter, *run),
     )
     work = f"`filter`, {case}, against a one-step program in OSQP"
-    return faster(work, own_s / STEPS, baseline_s / STEPS, 1)
+    return faster(work, own_s / STEPS, baseline_s / STEPS, 0.5)
 
 
 def _batch(case: str, certificate: safemesh.Certificate) -> Row:

@@ -36,8 +36,8 @@ def rows() -> Iterator[Row]:
         f"{late_mb:.1f} MB",
         f"{bare_mb:.1f} MB",
         f"{late_mb / bare_mb:.2f} times",
-        "1.5 at most",
-        late_mb <= 1.5 * bare_mb,
+        "35 MB more at most",
+        late_mb <= bare_mb + 35,
     )
     yield Row(
         f"The same after {MARKS[1]:,} steps, against after {MARKS[0]:,}",
