@@ -1,6 +1,7 @@
 """Changes one process of a fleet that runs, by writing files that its processes watch."""
 
 import secrets
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -26,11 +27,6 @@ class Fleet:
         self._deployment = DeploymentFolder.existing(folder)
         if self._deployment is None:
             paths = list(_local_bundles(folder).glob(f"*/{BUNDLE_FILE}"))
-        elif self._deployment.target == "swarm":
-            raise InputError(
-                "a swarm cannot change a running task's files. Deploy again, and see "
-                "'Changes while it runs' in docs/deployment.md"
-            )
         else:
             paths = self._deployment.files_named(BUNDLE_FILE)
         self._bundles = {path.parent: Bundle.load(path.parent) for path in paths}
@@ -46,6 +42,11 @@ class Fleet:
 
     def rotate_key(self, process: str) -> list[str]:
         home = self._home(process)
+        if self._deployment is not None and self._deployment.target == "swarm":
+            raise InputError(
+                f"a swarm's secrets cannot change under a running task. Delete {home / KEYS} and "
+                f"deploy again, which restarts {process} and its peers"
+            )
         if self._deployment is not None and self._deployment.target == "compose":
             # Its keys never leave their volumes.
             return self._write({home / KEY_REQUEST: secrets.token_hex(8).encode()})
@@ -73,6 +74,12 @@ class Fleet:
         deployment.update(named)
         if deployment.target == "compose":
             return [_HAND_OVER]
+        if deployment.target == "swarm":
+            [path] = files
+            task = f'"$(docker ps --quiet --filter name=_{path.parent.name}[.])"'
+            store = f"sh -c 'cat > /state/new && mv /state/new /state/{LEARNER_FILE}'"
+            command = f"docker exec -i {task} {store} < {shlex.quote(str(path))}"
+            return ["Hand it over on that agent's node with:", f"  {command}"]
         hosts = sorted({name.partition("/")[0] for name in named})
         return [f"Copy bundles/ again to {listed(hosts)}, if they run from copies."]
 
