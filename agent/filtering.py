@@ -28,9 +28,6 @@ from safemesh.protocol.messages import MAX_NAMES, PLANT, Alive, Command, Data, N
 # Deadlines, as shares of the time from a tick to the watchdog. The rest is left for the two trips
 # between plant and agent.
 _GIVE_UP = 0.8
-_STATES_DUE_ALONE = 0.4  # for a filter that can do without them
-_LEARNER_DUE_ALONE = 0.7
-_LEARNER_DUE = 0.5  # leaves time for consensus
 _LEARNER_AT_LEAST = 0.1
 
 _MAX_PROBLEMS_LOGGED = 5
@@ -108,10 +105,10 @@ class Filtering:
         if tick.step >= self._run.steps:
             self._attempt = None
             return []
-        due = _GIVE_UP if self._filter.needs_every_neighbour else _STATES_DUE_ALONE
-        self._attempt = _Attempt(tick, now_s, now_s + due * self._window_s)
+        self._attempt = _Attempt(tick, now_s, now_s + _GIVE_UP * self._window_s)
         sizes = self._state_sizes
-        self._attempt.exchange = self._converse(exchange(dict.fromkeys(sizes, tick.state), sizes))
+        states = exchange(dict.fromkeys(sizes, tick.state), sizes, self._filter.states_due)
+        self._attempt.exchange = self._converse(self._attempt, states)
         return self.advance(now_s)
 
     def last_lesson(self) -> Work | None:
@@ -133,9 +130,8 @@ class Filtering:
             return effects
         if attempt.exchange is not None:
             effects += self._count(attempt.exchange.advance(now_s))
-            is_late = now_s >= attempt.due_at_s
-            if attempt.exchange.is_over or (is_late and not self._filter.needs_every_neighbour):
-                attempt.neighbours, attempt.exchange = attempt.exchange.heard, None
+            if attempt.exchange.is_over:
+                attempt.neighbours, attempt.exchange = attempt.exchange.result, None
                 effects += self._ask_learner(attempt, now_s)
         if attempt.awaits_learner:
             if self._answer.step != self.step and now_s >= attempt.due_at_s:
@@ -170,7 +166,7 @@ class Filtering:
     def _learner_due_at_s(self, attempt: _Attempt, now_s: float) -> float:
         if self._run.period_s is None:
             return now_s + self._config.patience_s
-        due = _LEARNER_DUE if self._filter.needs_every_neighbour else _LEARNER_DUE_ALONE
+        due = self._filter.learner_due
         due_at_s = max(
             attempt.began_at_s + due * self._window_s, now_s + _LEARNER_AT_LEAST * self._window_s
         )
@@ -198,10 +194,13 @@ class Filtering:
             _previous(tick),
             tick.vouched,
         )
-        attempt.decision = self._converse(self._filter.choose(sample), self._solves)
+        attempt.decision = self._converse(attempt, self._filter.choose(sample), self._solves)
 
-    def _converse(self, program: Program[Result], pauses: bool = False) -> Conversation[Result]:
-        return Conversation(program, self._config.place, self._mailbox, self._pacing, pauses)
+    def _converse(
+        self, attempt: _Attempt, program: Program[Result], pauses: bool = False
+    ) -> Conversation[Result]:
+        place, window = self._config.place, (attempt.began_at_s, self._window_s)
+        return Conversation(program, place, self._mailbox, self._pacing, pauses, window=window)
 
     def _fall_back(self, tick: Tick) -> Choice:
         self._counters["deadline misses"] += 1

@@ -26,7 +26,7 @@ def make_filter(
 
 
 class _NoFilter(AgentFilter):
-    needs_every_neighbour = False
+    states_due, learner_due = 0.4, 0.7
 
     def __init__(self, model: AgentModel) -> None:
         self._at_rest = Choice(model.operating_input, "invalid", None)

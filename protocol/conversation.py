@@ -62,10 +62,7 @@ class Conversation(Generic[Result]):
     With `pauses`, it returns after each exchange that sends, and asks to be woken at once. That
     lets the messages leave before a long computation. It always does so after a `Progress`.
 
-    Attributes
-    ----------
-    heard
-        What has come so far in the present exchange.
+    In real time, `window` is when the step began and how long it may take, in seconds.
     """
 
     result: Result
@@ -78,12 +75,15 @@ class Conversation(Generic[Result]):
         pacing: Pacing,
         pauses: bool = False,
         on_progress: Callable[[Progress], None] = lambda _: None,
+        window: tuple[float, float] = (0.0, math.inf),
     ) -> None:
         self.is_over = False
         self.wake_at_s = math.inf
-        self.heard: dict[str, Vector] = {}
+        self._heard: dict[str, Vector] = {}
         self._programs: list[Program[Any]] = [program]  # and on top, an agreement under way
         self._place = place
+        self._window = window
+        self._due_at_s = math.inf
         self._mailbox = mailbox
         self._pacing = pacing
         self._pauses = pauses
@@ -98,13 +98,23 @@ class Conversation(Generic[Result]):
         effects: list[Effect] = []
         while not self.is_over:
             if not self._collect(self._missing):
-                return effects + self._wait(self._missing, now_s)
+                if now_s < self._due_at_s:
+                    effects += self._wait(self._missing, now_s)
+                    self.wake_at_s = min(self.wake_at_s, self._due_at_s)
+                    return effects
+                while self._missing:
+                    self._mailbox.skip(self._missing.popitem()[0])
             # In the order asked for, not that of arrival, which must change nothing.
-            reply = self._exchange and {p: self.heard[p].copy() for p in self._exchange.sizes}
+            reply = self._exchange and {
+                peer: self._heard[peer].copy()
+                for peer in self._exchange.sizes
+                if peer in self._heard
+            }
             request, self._exchange = self._resume(reply), None
             if isinstance(request, Exchange):
                 self._exchange, self._missing = request, dict(request.sizes)
-                self.heard, self._waiting_since_s = {}, None
+                self._heard, self._waiting_since_s = {}, None
+                self._due_at_s = self._window[0] + request.due * self._window[1]
                 effects += [self._say(peer, values) for peer, values in request.outgoing.items()]
                 if not (self._pauses and (request.outgoing or not request.sizes)):
                     continue
@@ -142,7 +152,7 @@ class Conversation(Generic[Result]):
         for peer, size in tuple(missing.items()):
             values = self._mailbox.take(peer, size)
             if values is not None:
-                self.heard[peer] = values
+                self._heard[peer] = values
                 del missing[peer]
         return not missing
 

@@ -71,6 +71,11 @@ class Mailbox:
         self._taken[peer] += 1
         return values
 
+    def skip(self, peer: str) -> None:
+        """Give up on the next vector, so that it is never taken for the one after it."""
+        self._unread[peer].pop(self._taken[peer], None)
+        self._taken[peer] += 1
+
     def ask_again(self, peer: str, probe: bool) -> Send:
         return Send(peer, Need(self.conversation, self._taken[peer], probe))
 

@@ -6,6 +6,7 @@ must be finite. A program must be deterministic: an agent that restarts runs it 
 replies that its neighbours kept.
 """
 
+import math
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -20,10 +21,15 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Exchange:
-    """Send a flat vector to some neighbours, and wait for one of the given size from some."""
+    """Send a flat vector to some neighbours, and wait for one of the given size from some.
+
+    In real time, the reply lacks those that have not come when the share `due` of the step's window
+    has passed.
+    """
 
     outgoing: Mapping[str, Array]
     sizes: Mapping[str, int]
+    due: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,11 @@ class Progress:
 Program: TypeAlias = Generator[Exchange | Agree | Progress, Any, Result]
 
 
-def exchange(outgoing: Mapping[str, Array], sizes: Mapping[str, int]) -> Program[dict[str, Array]]:
+def exchange(
+    outgoing: Mapping[str, Array], sizes: Mapping[str, int], due: float = math.inf
+) -> Program[dict[str, Array]]:
     """Use as ``heard = yield from exchange(...)``."""
-    heard: dict[str, Array] = yield Exchange(outgoing, sizes)
+    heard: dict[str, Array] = yield Exchange(outgoing, sizes, due)
     return heard
 
 

@@ -6,6 +6,7 @@ A kind subclasses `Method`, which hands out the rest. Filters work in absolute u
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,7 +46,7 @@ that was not measured is NaN, and the run's last state has no inputs.
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
-    """What an agent knows of the plant. `continuous` is given to a kind that covers "exact"."""
+    """What an agent knows of the plant. `continuous` is given if the guarantee is for it."""
 
     model: AgentModel
     place: Place
@@ -88,10 +89,17 @@ class Fallback(Protocol):
 
 
 class AgentFilter(ABC):
-    """One agent's filter in a fleet."""
+    """One agent's filter in a fleet.
 
-    needs_every_neighbour = True
-    """False if it can choose from whichever neighbours' states have come in time."""
+    Attributes
+    ----------
+    states_due, learner_due
+        In real time, the shares of a step's window after which it goes on without a neighbour's
+        state, and without its learner. By default it needs every state, and time for consensus.
+    """
+
+    states_due = math.inf
+    learner_due = 0.5
 
     @abstractmethod
     def choose(self, sample: Sample) -> Program[Choice]:
@@ -134,6 +142,10 @@ class NetworkFilter(ABC):
 
     def reset(self) -> None:
         """Forget the past, if it keeps any."""
+        return
+
+    def forget(self) -> None:
+        """An assumption has failed, so trust no earlier decision. The plant goes on as it is."""
         return
 
 
@@ -203,8 +215,11 @@ class Geometry(ABC):
         directions[:, plane] = np.transpose([np.cos(angles), np.sin(angles)]) * self._scales[plane]
         return (directions[:, plane] * np.minimum(self.how_far(directions), 10)[:, None])[None]
 
-    def monitor(self) -> Monitor:
-        """A new judge of one run. This one suits a set that the state never leaves."""
+    def monitor(self, previous: Array | None = None) -> Monitor:
+        """A new judge, of a run whose inputs so far were `previous`: deviations, newest first.
+
+        This one suits a set that the state never leaves.
+        """
 
         def outside(deviations: Array, _: Array | None) -> Iterable[tuple[int, None, str]]:
             levels = self.levels(deviations)

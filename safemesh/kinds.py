@@ -105,6 +105,16 @@ KINDS = {
             options=("sets", "solver"),
             algorithm="ADMM",
         ),
+        SetKind(
+            "lookahead",
+            partial(resolve_name, "safemesh.lookahead.method:LOOKAHEAD"),
+            filters=(Filter("lookahead"),),
+            links=("lossy", "reliable"),
+            options=("horizon", "radius"),
+            covers=frozenset(
+                ("exact", "noise_bounds", "delay", "input_rate_bounds", "mixed constraints")
+            ),
+        ),
     )
 }
 

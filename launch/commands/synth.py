@@ -93,7 +93,7 @@ def synth(
 
 
 def describe_synthesis(certificate: Certificate) -> list[str]:
-    from safemesh.certificate.describe import kind_of
+    from safemesh.certificate.describe import kind_of, reach_in_words
 
     how, size_name = "centrally", certificate.geometry.size_name
     if certificate.synthesis["method"] != "central":
@@ -101,6 +101,7 @@ def describe_synthesis(certificate: Certificate) -> list[str]:
         how = f"by {certificate.kind.algorithm} in {iterations:,} iterations"
     return [
         f"Found {kind_of(certificate)}, {how}. It is verified.",
+        f"{reach_in_words(certificate)}.",
         f"The size of set 0, {size_name}, is {certificate.size():.4g}.",
         *(f"Note: {note}" for note in certificate.synthesis.get("notes", ())),
     ]

@@ -63,7 +63,7 @@ class Job:
         return {**peers, COORDINATOR: (*agents, *plant)}
 
     def continuous(self, agent: str) -> AgentModel | None:
-        """The agent's continuous model, if it is to find sets of a kind that can use one."""
-        if self.synthesis and "exact" in self.synthesis.kind.covers and self.network.continuous:
+        """The agent's continuous model, if it is to find sets that hold for that model."""
+        if self.synthesis and "exact" in self.network.features and self.network.continuous:
             return self.network.continuous[agent]
         return None

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.extents import Extent, extents
+from safemesh.certificate.reach import reach
 from safemesh.errors import printable
 from safemesh.reading.wording import counted
 
@@ -25,6 +26,12 @@ def describe(certificate: Certificate, every_state: bool = False) -> str:
 def kind_of(certificate: Certificate) -> str:
     """Such as "a union of 10 ellipsoids, for reliable links"."""
     return f"{certificate.geometry.title()}, for {certificate.links} links"
+
+
+def reach_in_words(certificate: Certificate) -> str:
+    if (share := reach(certificate)) is None:
+        return "Reach: no state has a limit to measure it by"
+    return f"Reach: {share:.3f} of the way to the limits, in the median direction"
 
 
 def _wrapped(text: str) -> list[str]:
@@ -116,6 +123,7 @@ def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
 
 def _origin(certificate: Certificate) -> Iterator[str]:
     synthesis, count = certificate.synthesis, len(certificate.sets)
+    yield from _wrapped(reach_in_words(certificate))
     yield f"Size of set 0 ({certificate.geometry.size_name}): {certificate.size():.4g}"
     yield from certificate.geometry.details()
     if count > 1 and len(reached := synthesis.get("reached", ())) == count:

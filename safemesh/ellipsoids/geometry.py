@@ -119,7 +119,7 @@ class Product(_Ellipsoids):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.concatenate([T[0] @ in_ball(rng, T.shape[1]) for T in self._from_ball])
 
-    def monitor(self) -> Monitor:
+    def monitor(self, previous: Array | None = None) -> Monitor:
         def outside(deviations: Array, _: Array | None) -> Iterator[tuple[int, str, str]]:
             levels = self._levels.by_agent(deviations.T)[:, 0]
             for row, agent in np.argwhere(levels.T > INSIDE_LEVEL).tolist():

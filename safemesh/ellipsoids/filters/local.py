@@ -101,7 +101,7 @@ def _search(forecast: Forecast, squares: Array, aim: Array | float) -> Array:
 class LocalFilter(AgentFilter):
     """One agent's local filter."""
 
-    needs_every_neighbour = False
+    states_due, learner_due = 0.4, 0.7
 
     def __init__(self, model: AgentModel, share: EllipsoidShare) -> None:
         self._model, self._share = model, share
