@@ -66,7 +66,7 @@ def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
         spans = summary["guaranteed_spans"]
         ranges = [f"{span['first_step']:,} to {span['last_step']:,}" for span in spans[-3:]]
         if ranges:
-            held = f"{summary['guaranteed_steps']:,} of {steps}"
+            held = counted(summary["guaranteed_steps"], "step")
             yield f"  It held in {held}: {', '.join(['...'] * (len(spans) > 3) + ranges)}."
     if not summary["complete"] and summary["options"]["steps"]:
         yield f"It ended early, of {summary['options']['steps']:,} steps asked for."

@@ -183,7 +183,7 @@ def _draw_proposals(
         if not np.isnan(ends).all():
             colour = AGENT_COLOURS[k] if len(group) <= len(AGENT_COLOURS) else MUTED
             dots = np.tile(steps, 2), scale[k](np.concatenate(ends))
-            ax.scatter(*dots, s=5, color=colour, lw=0, zorder=2.6, rasterized=True)
+            ax.scatter(*dots, s=14, color=colour, lw=0, zorder=2.6, rasterized=True)
             entries["proposed"] = Line2D([], [], color=MUTED, marker=".", ls="")
     return entries
 

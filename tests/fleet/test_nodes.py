@@ -162,6 +162,16 @@ def test_incarnations_rise_when_the_clock_is_set_back_or_the_folder_is_lost(tmp_
     assert State(tmp_path / "new", bundles["m1"]).next_incarnation() > last
 
 
+def test_a_process_restarts_on_a_full_disk_as_a_later_incarnation(tmp_path, monkeypatch):
+    def refuse(path, text):
+        raise InputError(f"cannot write {path}: No space left on device")
+
+    state = State(tmp_path, bundles_of(job_for(examples.certificate("chain3")))["plant"])
+    first = state.next_incarnation()
+    monkeypatch.setattr("safemesh.launch.node.state.write_text", refuse)
+    assert [state.next_incarnation() for _ in range(2)] == [first + 2**32, first + 2**33]
+
+
 def test_bundles_of_format_1_still_open():
     agent, plant = (Bundle.load(SAMPLES / "bundle" / name) for name in ("m1", "plant"))
     _, certificate = whole_problem(plant)
