@@ -112,7 +112,14 @@ KINDS = {
             links=("lossy", "reliable"),
             options=("horizon", "radius"),
             covers=frozenset(
-                ("exact", "noise_bounds", "delay", "input_rate_bounds", "mixed constraints")
+                (
+                    "exact",
+                    "noise_bounds",
+                    "input_error_bounds",
+                    "delay",
+                    "input_rate_bounds",
+                    "mixed constraints",
+                )
             ),
         ),
     )

@@ -65,6 +65,8 @@ class AgentModel:
         Those of `parameters` that have one value at a time across the network.
     noise
         Of shape (n, 2): the least and the most of each measured state minus the true one.
+    input_error
+        Of shape (m, 2): the least and the most of each input that acts minus its command.
     delay
         The least and the most steps from a sample until its input acts.
     rate_limits
@@ -95,6 +97,7 @@ class AgentModel:
     rate_limits: Limits | None = None
     mixed_limits: Limits | None = None
     operating_inputs: Mapping[str, Array] = field(default_factory=dict)
+    input_error: Array | None = None
 
     @property
     def memory(self) -> int:
@@ -119,6 +122,7 @@ class AgentModel:
         optional = {
             "shared": list(self.shared),
             "noise": None if self.noise is None else self.noise.tolist(),
+            "input_error": None if self.input_error is None else self.input_error.tolist(),
             "delay": self.delay and list(self.delay),
             "rate_limits": self.rate_limits and self.rate_limits.to_plain(),
             "mixed_limits": self.mixed_limits and self.mixed_limits.to_plain(),
@@ -176,6 +180,7 @@ class AgentModel:
             rate_limits=limits("rate_limits", B.shape[2]),
             mixed_limits=limits("mixed_limits", A.shape[2] + sum(map(len, inputs.values()))),
             operating_inputs=inputs,
+            input_error=array("input_error") if "input_error" in plain else None,
         )
 
 

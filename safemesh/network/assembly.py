@@ -49,6 +49,7 @@ def assemble(
     G = stack("G", len(bounds)) * reach
     acting = G.any(axis=(0, 1))
     noise = np.array(agent.noise_bounds or [])
+    input_error = np.array(agent.input_error_bounds or [])
     mixed = constraints.mixed_limits(agent, neighbourhood)
     inputs = {name: np.array(a.operating_input, dtype=float) for name, a in neighbourhood.items()}
     return AgentModel(
@@ -72,6 +73,7 @@ def assemble(
         rate_limits=constraints.rate_limits(agent, spec.dt),
         mixed_limits=mixed,
         operating_inputs=inputs if mixed else {},
+        input_error=input_error if input_error.any() else None,
     )
 
 

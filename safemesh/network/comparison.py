@@ -17,6 +17,7 @@ _ASPECTS = {
     "vertices": "parameter vertices",
     "nominal": "nominal parameters",
     "noise": "noise_bounds",
+    "input_error": "input_error_bounds",
     "delay": "delay",
     "rate_limits": "input_rate_bounds",
     "mixed_limits": "constraints on states and inputs together",

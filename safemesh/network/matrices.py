@@ -27,6 +27,8 @@ class MatrixOptions(TypedDict, total=False):
     ----------
     state_bounds, input_bounds, disturbance_bounds, noise_bounds, input_rate_bounds
         One [lo, hi] for each, or a single one for all, in absolute units.
+    input_error_bounds
+        Likewise, on each input that acts minus its command.
     output_bounds, C, D, operating_output
         Bounds on y = C x + D u, in absolute units. With `operating_output`, y is that plus C and D
         times the deviations, as in a linearisation.
@@ -56,6 +58,7 @@ class MatrixOptions(TypedDict, total=False):
     mixed_constraints: tuple[ArrayLike, ArrayLike, ArrayLike]
     noise_bounds: ArrayLike
     input_rate_bounds: ArrayLike
+    input_error_bounds: ArrayLike
     output_bounds: ArrayLike
     C: ArrayLike
     D: ArrayLike
@@ -155,9 +158,9 @@ def _add_vectors(
         return
     vectors: dict[str, Sequence[object]] = {f"{what}s": names}
     vectors[f"{what}_bounds"] = bounds_for(options, what, names)
-    extra = "noise" if what == "state" else "input_rate"
-    if f"{extra}_bounds" in options:
-        vectors[f"{extra}_bounds"] = bounds_for(options, extra, names)
+    for extra in ("noise",) if what == "state" else ("input_rate", "input_error"):
+        if f"{extra}_bounds" in options:
+            vectors[f"{extra}_bounds"] = bounds_for(options, extra, names)
     if (key := f"operating_{what}") in options:
         with at(key):
             vectors[key] = shapes.vector(options[key], len(names), f"one for each {what}")

@@ -186,12 +186,14 @@ class Network:
     def features(self) -> frozenset[str]:
         """What the network says that not every kind of set covers.
 
-        Any of "exact", "noise_bounds", "delay", "input_rate_bounds" and "mixed constraints".
+        Any of "exact", "noise_bounds", "input_error_bounds", "delay", "input_rate_bounds" and
+        "mixed constraints".
         """
         models = self.agents.values()
         found = {
             "exact": self.discretization == "exact",
             "noise_bounds": any(model.noise is not None for model in models),
+            "input_error_bounds": any(model.input_error is not None for model in models),
             "delay": any(model.delay and model.delay[1] for model in models),
             "input_rate_bounds": any(model.rate_limits for model in models),
             "mixed constraints": any(model.mixed_limits for model in models),
@@ -282,6 +284,8 @@ def _arrays(model: AgentModel) -> list[Array]:
 def _optional_arrays(model: AgentModel) -> dict[str, list[Array]]:
     """Only what the model has, so that one with none of these keeps its fingerprint."""
     arrays = {} if model.noise is None else {"noise": [model.noise]}
+    if model.input_error is not None:
+        arrays["input_error"] = [model.input_error]
     if model.delay:
         arrays["delay"] = [np.array(model.delay)]
     if rate := model.rate_limits:

@@ -29,6 +29,7 @@ _NEED_INPUTS = (
     "operating_input",
     "input_bounds",
     "input_rate_bounds",
+    "input_error_bounds",
     "input_constraints",
     "delay",
 )
@@ -139,6 +140,7 @@ class AgentSpec(Table):
     D: Any = None
     output_bounds: Any = None
     input_rate_bounds: Any = None
+    input_error_bounds: Any = None
     noise_bounds: Any = None
     delay: Delay = None
     constraints: Annotated[list[ConstraintSpec], _constraints(ConstraintSpec)] = Field([])
@@ -178,9 +180,14 @@ class AgentSpec(Table):
             raise InputError("the key 'B' is missing, although the agent has inputs")
         with at("B"):
             self.B = shapes.matrix(self.B, len(self.states), len(self.inputs), "states x inputs")
+        names = list(map(shown, self.inputs))
+        if self.input_error_bounds is not None:
+            with at("input_error_bounds"):
+                self.input_error_bounds = shapes.bounds(
+                    self.input_error_bounds, names, "input", shapes.finite_interval
+                )
         if self.input_rate_bounds is not None:
             with at("input_rate_bounds"):
-                names = list(map(shown, self.inputs))
                 self.input_rate_bounds = shapes.bounds(self.input_rate_bounds, names, "input")
         for index, limit in enumerate(self.input_constraints, 1):
             with at(f"input_constraints: entry {index}: terms"):
@@ -275,7 +282,7 @@ class NetworkSpec(Table):
     ADVICE: ClassVar = {
         "ts sample_time sampling_time period timestep": "did you mean 'dt'?",
         "subsystems nodes": "did you mean 'agents'?",
-        "noise_bounds input_rate_bounds state_bounds input_bounds constraints": (
+        "noise_bounds input_error_bounds input_rate_bounds state_bounds input_bounds constraints": (
             "it belongs to an agent, below its [[agents]]"
         ),
     }

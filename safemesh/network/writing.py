@@ -66,6 +66,7 @@ def _agent(agent: AgentSpec) -> Plain:
         "state_bounds",
         "input_bounds",
         "input_rate_bounds",
+        "input_error_bounds",
         "noise_bounds",
     ):
         table[key] = _bounds(table[key])

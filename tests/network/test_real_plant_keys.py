@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import safemesh
 from safemesh import InputError, Network, load_network, mass_spring
 from safemesh.launch.commands.check import describe
 from safemesh.model import AgentModel
@@ -86,6 +87,22 @@ def test_the_samples_fingerprint_is_frozen():
 )
 def test_a_proof_does_not_carry_over_to_another_plant(old, new, why):
     assert why in difference(CARTS, edited(old, new))
+
+
+def test_an_actuators_error_is_part_of_the_plant_that_a_proof_is_for(tmp_path):
+    options = {"partition": [1], "time": "discrete", "dt": 1, "state_bounds": [-1, 1]}
+    exact = Network.from_matrices([[0.5]], [[1]], **options)
+    coarse = Network.from_matrices([[0.5]], [[1]], **options, input_error_bounds=[-0.01, 0.02])
+    coarse.save(tmp_path / "coarse.toml")
+    assert load_network(tmp_path / "coarse.toml").fingerprint == coarse.fingerprint
+    assert "input_error_bounds" in difference(exact, coarse)
+    with pytest.raises(InputError, match="does not cover this network's input_error_bounds"):
+        safemesh.synthesize(coarse, shape="union")
+    assert safemesh.synthesize(coarse).sets[0]["agent1"].input_error[0] > 0.02
+    failures = safemesh.kinds.KINDS["lookahead"].method.verify(
+        coarse, "lossy", safemesh.synthesize(exact, shape="lookahead").sets
+    )
+    assert "input_error is less than" in str(failures)
 
 
 def test_a_proof_carries_over_to_more_sharing_of_the_same_parameters_only():

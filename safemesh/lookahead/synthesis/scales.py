@@ -21,6 +21,8 @@ def as_member(discrete: AgentModel, continuous: AgentModel | None, dt: float) ->
     single[n:] *= 2 + np.minimum((largest - point) / scale, 16)[n:]  # it is rounded inward
     error = np.minimum(single, _MOST_ROUNDING * scale) + 4 * np.finfo(float).eps * point
     noise = error[:n] + (0 if discrete.noise is None else np.abs(discrete.noise).max(axis=1))
+    if discrete.input_error is not None:
+        error[n:] += np.abs(discrete.input_error).max(axis=1)
     return Member(continuous or discrete, dt if continuous else None, scale, noise, error[n:])
 
 

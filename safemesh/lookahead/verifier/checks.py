@@ -69,8 +69,9 @@ def _faults_of_form(
     noise = 0 if model.noise is None else np.abs(model.noise).max(axis=1)
     if (part.noise < noise + 2.0**-52 * np.abs(model.operating_state)).any():
         yield "noise is less than the network's noise_bounds and rounding"
-    if (part.input_error < 2.0**-52 * np.abs(model.operating_input)).any():
-        yield "input_error is less than the rounding of the operating input"
+    error = 0 if model.input_error is None else np.abs(model.input_error).max(axis=1)
+    if (part.input_error < error + 2.0**-52 * np.abs(model.operating_input)).any():
+        yield "input_error is less than the network's input_error_bounds and rounding"
     if part.radius != next(iter(parts.values())).radius:
         yield "its radius is not the first agent's"
     region = _within(name, models, part.radius)

@@ -1,0 +1,1 @@
+"""An agent's sensors and actuators: their file, their drivers, and what the proof allows them."""
