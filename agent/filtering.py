@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from safemesh.agent.config import AgentConfig
 from safemesh.agent.filters import make_filter
 from safemesh.agent.learner.adapter import Answer, LearnerAdapter
@@ -20,6 +22,7 @@ from safemesh.interfaces import Sample
 from safemesh.learning import Learner
 from safemesh.model import Array
 from safemesh.options import BUILT_IN_LEARNERS, RunOptions
+from safemesh.plant.actuator import memory_of
 from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.machine import Effect, Record, Send, Work
 from safemesh.protocol.mailbox import Mailbox
@@ -67,12 +70,8 @@ class Filtering:
         self._filter, self._fallback = make_filter(config, run, share)
         self._mailbox = Mailbox(counters)
         self._adapter = LearnerAdapter(config.model, learner)
-        self._window_s = math.inf if run.period_s is None else run.period_s * run.deadline
-        self._pacing = (
-            Pacing.lock_step(config.place.fleet_size, config.patience_s)
-            if run.period_s is None
-            else Pacing.real_time(self._window_s)
-        )
+        self._window_s = math.inf
+        self._pacing = Pacing.lock_step(config.place.fleet_size, config.patience_s)
         self._state_sizes = {
             name: len(config.model.operating_states[name]) for name in config.model.neighbours
         }
@@ -98,6 +97,11 @@ class Filtering:
         if tick.conversation <= self._mailbox.conversation:
             self._counters["stale"] += 1
             return []
+        model = self._config.model
+        is_whole = len(tick.applied) + len(tick.earlier) == memory_of([model]) * len(model.inputs)
+        if not (is_whole and 0 < tick.window <= 1):
+            self._counters["malformed"] += 1
+            return []
         if tick.step != self.step:
             self._adapter.conclude(tick, self._proposal())
         self.step = tick.step
@@ -105,6 +109,9 @@ class Filtering:
         if tick.step >= self._run.steps:
             self._attempt = None
             return []
+        if self._run.period_s is not None:
+            self._window_s = self._run.period_s * self._run.deadline * tick.window
+            self._pacing = Pacing.real_time(self._window_s)
         self._attempt = _Attempt(tick, now_s, now_s + _GIVE_UP * self._window_s)
         sizes = self._state_sizes
         states = exchange(dict.fromkeys(sizes, tick.state), sizes, self._filter.states_due)
@@ -238,4 +245,5 @@ class Filtering:
 
 def _previous(tick: Tick) -> Array:
     """The inputs that the actuator committed to, newest first."""
-    return tick.applied[None]
+    rows = 1 + len(tick.earlier) // max(len(tick.applied), 1)
+    return np.concatenate([tick.applied, tick.earlier]).reshape(rows, len(tick.applied))

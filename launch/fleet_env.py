@@ -12,6 +12,7 @@ from safemesh.launch.local.hosted import HostedFleet
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import Consensus, FilterKind, Intervention
+from safemesh.plant.watch import Watch
 from safemesh.safety_filter import Decision
 
 __all__ = ["FleetEnv", "ParallelFleetEnv"]
@@ -71,15 +72,19 @@ class _FleetGuard:
     def __init__(self, network: Network, fleet: HostedFleet) -> None:
         self._places = list(network.input_slices.values())
         self._fleet = fleet
+        self._watch = Watch(network)
 
     def filter(self, state: Array, proposed: Array) -> Decision:
+        self._watch.see(state)
         choices = self._fleet.choose(state, [proposed[place] for place in self._places])
         reasons = tuple(choice.reason for choice in choices)
         applied = np.concatenate([choice.applied for choice in choices])
+        self._watch.commit(state, applied, "outside" in reasons)
         return Decision(applied, max(reasons, key=RANKED_REASONS.index), reasons, choices[0].set)
 
     def reset(self) -> None:
         self._fleet.reset()
+        self._watch.reset()
 
 
 def _start_fleet(

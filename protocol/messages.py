@@ -1,6 +1,6 @@
 """The messages that state machines exchange. Vectors are flat, finite and in float64."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +67,10 @@ class Tick:
     `incarnation` is the agent's, as the plant knew it when the attempt began. `applied`, `reason`
     and `vouched` tell of the step before: its input, why, and its set (-1 for none). The tick
     numbered as the run's length carries the last state, and asks for nothing.
+
+    `earlier` holds the inputs that the actuator committed to before `applied`, end to end and
+    newest first, as far as a delay makes them matter. `window` is the fleet's shortest delay as a
+    share of the period, if that is less than 1: the deadline shrinks by it.
     """
 
     conversation: int
@@ -76,6 +80,8 @@ class Tick:
     applied: Vector
     reason: str
     vouched: int
+    earlier: Vector = field(default_factory=lambda: np.zeros(0))
+    window: float = 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)

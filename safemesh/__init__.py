@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from safemesh.errors import InputError as InputError
     from safemesh.errors import InputWarning as InputWarning
     from safemesh.errors import SafemeshError as SafemeshError
+    from safemesh.errors import SafetyWarning as SafetyWarning
     from safemesh.errors import SynthesisError as SynthesisError
     from safemesh.identification.identify import identify as identify
     from safemesh.network.file import load_network as load_network
@@ -34,6 +35,7 @@ _HOMES = {
     "CertificateError": "errors",
     "InputError": "errors",
     "InputWarning": "errors",
+    "SafetyWarning": "errors",
     "Network": "network.network",
     "SafemeshError": "errors",
     "SafetyFilter": "safety_filter",

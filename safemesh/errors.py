@@ -22,6 +22,19 @@ class InputWarning(UserWarning):
     """A file or an argument was read, but may not mean what its author intended."""
 
 
+class SafetyWarning(UserWarning):
+    """The state left the safe set, or the plant did not move as its model allows.
+
+    A filter, a wrapper or an environment gives it once. To make it an error:
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=SafetyWarning):
+    ...     pass  # train here
+    """
+
+
 class CertificateError(SafemeshError):
     """A certificate is well formed, but does not prove what it claims."""
 

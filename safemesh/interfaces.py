@@ -228,6 +228,13 @@ class Geometry(ABC):
 
         return outside
 
+    def backup(self) -> Mapping[str, Mapping[str, Array]] | None:
+        """The one linear backup, if `--plant worst` is to look ahead under it, in place of `enemy`.
+
+        Agent i applies Σ_j backup[i][j] times j's state and then its past inputs, newest first.
+        """
+        return None
+
     def enemy(self, toward_limits: Move) -> Move:
         """The plant for `--plant worst`. `toward_limits` is the one that knows of no set."""
         return toward_limits

@@ -12,6 +12,7 @@ from safemesh.filters.inputs import real_array
 from safemesh.kinds import NO_FILTER, suitable_filter
 from safemesh.model import Array
 from safemesh.options import FilterKind, Intervention, Reason, require_choice
+from safemesh.plant.watch import Watch
 
 _WORDS = np.array(RANKED_REASONS)
 
@@ -98,6 +99,7 @@ class SafetyFilter:
         self._inputs = len(self._network.operating_input)
         method = certificate.kind.method
         self._filter = method.network_filter(certificate, chosen.name, intervention, margin)
+        self._watch = Watch(self._network, self._filter.forget)
 
     @np.errstate(all="ignore")
     def filter(
@@ -110,11 +112,18 @@ class SafetyFilter:
 
         `previous` is the input applied before, or rows of them with the newest first. It matters
         with a delay or a rate limit only, and by default is what this filter gave.
+
+        It takes its calls for consecutive steps of one plant, until `reset`. It gives one
+        `SafetyWarning` if the state is outside, or has moved as the model does not allow. After
+        such a move the guarantee has to start anew. Unrelated states give no warning of a move.
         """
         x, u = self._read_states(state, 1), self._read_proposals(proposed, (self._inputs,))
-        applied, codes, sets = self._filter.decide(x, u, self._read_previous(previous, ()))
+        before = self._read_previous(previous, ())
+        self._watch.see(x, before)
+        applied, codes, sets = self._filter.decide(x, u, before)
         ranks, index = codes[0].tolist(), int(sets[0])
         highest, reasons = max(ranks), tuple([RANKED_REASONS[rank] for rank in ranks])
+        self._watch.commit(x, applied[0], highest == OUTSIDE)
         has_set = index >= 0 and highest != OUTSIDE
         return Decision(applied[0], RANKED_REASONS[highest], reasons, index if has_set else None)
 
@@ -143,6 +152,7 @@ class SafetyFilter:
     def reset(self) -> None:
         """Call this when the plant starts anew, so that a filter with a memory forgets."""
         self._filter.reset()
+        self._watch.reset()
 
     def _read_states(self, states: ArrayLike, dimensions: int) -> Array:
         x, size = real_array(states), self._states

@@ -29,7 +29,7 @@ from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.protocol.faults import FaultPhase
 from safemesh.protocol.transport.sockets import split_address
-from safemesh.reading.wording import at, unknown
+from safemesh.reading.wording import at, doubt, listed, unknown
 from safemesh.safety_filter import SafetyFilter
 
 
@@ -158,6 +158,28 @@ def _require_consistent(network: Network, run: RunOptions) -> None:
         raise InputError(
             f"--period {run.period_s:g} is not the network's dt of {network.dt:g} s. "
             "On your own plant they must be equal, since the guarantee is for steps of dt"
+        )
+    elif run.period_s is not None and run.is_filtered:
+        _warn_of_delays(network)
+
+
+def _warn_of_delays(network: Network) -> None:
+    """On a real clock an input never acts at once, nor at exactly one instant."""
+    delays = {name: one.delay or (0.0, 0.0) for name, one in network.agents.items() if one.inputs}
+    dt, exact = network.dt, 'discretization = "exact"'
+    exact = exact if network.continuous else f"the continuous model, {exact}"
+    if prompt := [name for name, (_, hi) in delays.items() if not hi]:
+        doubt(
+            f"the network gives no delay for {listed(prompt)}, so the proof has each input act at "
+            "its tick. Your plant gets the backup first and the command later, which it does not "
+            f"cover. Add {exact} and, say, delay = [{dt / 2:g}, {0.75 * dt:g}], in seconds"
+        )
+    if fixed := {name: hi for name, (lo, hi) in delays.items() if lo == hi > 0}:
+        first = next(iter(fixed.values())) * dt
+        doubt(
+            f"the delay of {listed(list(fixed))} is one instant, which no real clock can hit. "
+            "Unless your plant is a simulation that moves in `advance`, the guarantee will end. "
+            f"Give a range: {exact} and, say, delay = [{first:g}, {first + dt / 4:g}]"
         )
 
 

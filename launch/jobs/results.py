@@ -12,6 +12,7 @@ from safemesh.launch.jobs.job import Job
 from safemesh.launch.signals import deferred_signals
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
+from safemesh.records.advice import advice
 from safemesh.records.tally import VOIDING_EVENTS
 from safemesh.records.writer import RunWriter
 
@@ -74,6 +75,7 @@ def describe_run(summary: Plain, folder: Path) -> Iterator[str]:
         why = " The disk was full." if summary["events"].get("disk") else ""
         yield f"The trace holds {summary['steps_kept']:,} of the steps.{why}"
     yield f"Inputs: {shares(summary['reasons'])}."
+    yield from advice(summary)
     if summary["events"].get("learner"):
         yield "A learner gave no usable input."
         yield from _first_event(folder, ("learner",))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from safemesh.certificate.certificate import Certificate
 from safemesh.errors import FleetError, InputError
 from safemesh.filters.choice import Choice
-from safemesh.filters.inputs import real_array, usable_input, within_input_limits
+from safemesh.filters.inputs import real_array, usable_input
 from safemesh.kinds import suitable_filter
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.local.children import Children
@@ -30,6 +30,7 @@ from safemesh.options import (
     Reason,
     RunOptions,
 )
+from safemesh.plant.actuator import Actuator
 from safemesh.protocol.control import Control, Proposal, Reset
 from safemesh.protocol.messages import COORDINATOR, PLANT, Command, Hello, Message, Tick
 from safemesh.protocol.transport.links import Deliver, Links
@@ -64,6 +65,7 @@ class HostedFleet:
         self._certificate = certificate
         self._conversation = MAX_SETS
         self._incarnation = self._step = 0
+        self._actuators = self._new_actuators()
         cleanup = ExitStack()
         self._finalizer = weakref.finalize(self, _close_if_owner, cleanup, os.getpid())
         try:
@@ -83,7 +85,8 @@ class HostedFleet:
         self._finalizer()
 
     def reset(self) -> None:
-        """Call this when the state jumps, so that the filter forgets the set that it held."""
+        """Call this when the state jumps, so that the filter forgets its set and its inputs."""
+        self._actuators = self._new_actuators()
         if self._run.traits.finds_sets:
             self._greet()
 
@@ -102,6 +105,8 @@ class HostedFleet:
         deviation = x - self._network.operating_state
         vouched = self._certificate.geometry.set_holding(deviation) if is_bound else -1
         self._conversation += 1
+        for name, actuator in self._actuators.items():
+            actuator.sample(self._step, x[self._network.state_slices[name]])
         answers = self._ask(
             {
                 name: (
@@ -114,10 +119,20 @@ class HostedFleet:
         )
         self._step += 1
         commands = [cast(Command, answers[name]) for name in agents]
+        for actuator, command in zip(self._actuators.values(), commands, strict=True):
+            actuator.commit(command.applied)
         return [
             Choice(c.applied.copy(), cast(Reason, c.reason), None if c.set < 0 else c.set)
             for c in commands
         ]
+
+    def _new_actuators(self) -> dict[str, Actuator]:
+        """They keep and check the inputs. Any delay is the caller's plant's own."""
+        method, share = self._certificate.kind.method, self._certificate.share
+        return {
+            name: Actuator(model, method.fallback(model, share(name)))
+            for name, model in self._network.agents.items()
+        }
 
     def _start(self, job: Job, cleanup: ExitStack) -> None:
         self._children = children = Children(job, hosted=[PLANT], without=[COORDINATOR])
@@ -137,15 +152,16 @@ class HostedFleet:
         self._links.admit()
 
     def _tick(self, agent: str, x: Array, vouched: int) -> Tick:
-        state, model = x[self._network.state_slices[agent]], self._network.agents[agent]
+        state, previous = x[self._network.state_slices[agent]], self._actuators[agent].previous
         return Tick(
             self._conversation,
             self._step,
             self._incarnation,
             state,
-            model.operating_input,
+            previous[0],
             "",
             vouched,
+            previous[1:].ravel(),
         )
 
     def _greet(self) -> None:
@@ -162,7 +178,8 @@ class HostedFleet:
         return (
             isinstance(message, Command)
             and message.conversation == self._conversation
-            and within_input_limits(self._network.agents[agent], message.applied)
+            and self._actuators[agent].accepts(message.applied)
+            and self._actuators[agent].keeps_rate(message.applied)
         )
 
     def _ask(

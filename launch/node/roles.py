@@ -158,7 +158,9 @@ class PlantRole(Role):
         if resumes_at is not None and resumes_at >= run.steps:
             return Finished(PLANT, None)
         network, certificate = whole_problem(self._bundle)
-        equipment = None
+        equipment, previous = None, None
+        if bookmark is not None and "applied" in bookmark:
+            previous = np.array([bookmark["applied"], *bookmark.get("earlier", ())])
         if run.plant not in SIMULATED_PLANTS:
             equipment = load_equipment(run.plant, network)
             self._cleanup.callback(equipment.close)
@@ -166,7 +168,15 @@ class PlantRole(Role):
             run = replace(run, initial=_state_after(bookmark, network, certificate, run))
         patience_s = self._bundle.patience_s
         machine = PlantMachine(
-            network, certificate, run, incarnation, patience_s, equipment, resumes_at, monotonic
+            network,
+            certificate,
+            run,
+            incarnation,
+            patience_s,
+            equipment,
+            resumes_at,
+            monotonic,
+            previous,
         )
         self._stop = machine.stop
         return machine
@@ -180,7 +190,9 @@ class PlantRole(Role):
             self.findings.add(batch)
             if batch["states"]:
                 step = batch["first_step"] + len(batch["states"])
-                self._mark(step=step, state=batch["states"][-1], applied=batch["applied"][-1])
+                inputs = batch["applied"][::-1] + batch["previous"]
+                applied, earlier = inputs[0], inputs[1 : 1 + len(batch["previous"])]
+                self._mark(step=step, state=batch["states"][-1], applied=applied, earlier=earlier)
         return super().keep(record)
 
     def _mark(self, **bookmark: object) -> None:
@@ -223,4 +235,5 @@ def _state_after(
 
     plant = SimulatedPlant(network, run.plant, certificate, run.seed)
     state, applied = np.array(bookmark["state"]), np.array(bookmark["applied"])
-    return tuple(plant.move(state, applied, bookmark["step"] - 1))
+    earlier = np.array(bookmark["earlier"]) if "earlier" in bookmark else None
+    return tuple(plant.advance(state, applied, earlier, bookmark["step"] - 1).state)

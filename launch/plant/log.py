@@ -26,14 +26,17 @@ class PlantLog:
         run: RunOptions,
         first_step: int,
         calendar: Callable[[], float] | None = None,
+        previous: Array | None = None,
     ) -> None:
         self._agents = tuple(network.agents)
-        self._batcher = Batcher(network, certificate, run, first_step)
+        self._batcher = Batcher(network, certificate, run, first_step, previous)
+        self.add_switch, self.add_path = self._batcher.add_switch, self._batcher.add_path
+        self.assumption_failed = self._batcher.assumption_failed
         self._calendar = calendar
         self._flushed_at_s = -math.inf
 
-    def add_state(self, state: Array) -> None:
-        self._batcher.add_state(state, self._calendar() if self._calendar else None)
+    def add_state(self, state: Array, truth: Array | None = None) -> None:
+        self._batcher.add_state(state, self._calendar() if self._calendar else None, truth)
 
     def add_step(
         self, choices: Mapping[str, Choice], commands: Mapping[str, Command], took_s: float
@@ -41,9 +44,6 @@ class PlantLog:
         proposed = [commands[a].proposed if a in commands else None for a in self._agents]
         messages = sum(command.messages for command in commands.values())
         self._batcher.add_step(Step(list(choices.values()), proposed, took_s, messages))
-
-    def assumption_failed(self, agent: str | None, text: str) -> None:
-        self._batcher.assumption_failed(agent, text)
 
     def is_due(self, now_s: float) -> bool:
         is_full = len(self._batcher) * len(self._agents) >= _AGENT_STEPS_A_BATCH

@@ -1,7 +1,8 @@
 """The plant's side of the loop: the common tick, the actuators and their watchdog.
 
 In lock-step the plant moves once every agent has answered one attempt. In real time it moves on the
-clock, and an agent that has not answered by the deadline gets its backup.
+clock, and an agent that has not answered by the deadline gets its backup. With a delay, the
+deadline comes before the shortest one is over, and each actuator switches when its own is.
 """
 
 import math
@@ -18,8 +19,10 @@ from safemesh.launch.plant.admission import Admission
 from safemesh.launch.plant.io import PlantIO
 from safemesh.launch.plant.log import FLUSH_EVERY_S, PlantLog
 from safemesh.launch.plant.user_plant import Equipment
+from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.options import MAX_SETS, PATIENCE_S, Reason, RunOptions
+from safemesh.plant.actuator import decision_window
 from safemesh.protocol.conversation import Pacing
 from safemesh.protocol.machine import Effect, Phase, Record, Send, finish_record
 from safemesh.protocol.messages import PLANT, Alive, Command, Hello, Message, Tick
@@ -41,6 +44,8 @@ class PlantMachine:
         The step to go on from, if the plant's process restarted within a run.
     clock
         The real time, where it passes while the machine works: the user's methods can be slow.
+    previous
+        The inputs that were committed before `resumes_at`, newest first.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class PlantMachine:
         equipment: Equipment | None = None,
         resumes_at: int | None = None,
         clock: Callable[[], float] | None = None,
+        previous: Array | None = None,
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.phase: Phase = "waiting"
@@ -64,10 +70,12 @@ class PlantMachine:
         self._equipment = equipment
         self._admission = Admission(network, certificate, run)
         self._patience_s = patience_s
+        self._previous = previous
+        self._window = decision_window(network.agents.values())
         self._pacing = (
             Pacing.lock_step(len(network.agents), patience_s)
             if run.period_s is None
-            else Pacing.real_time(run.period_s * run.deadline)
+            else Pacing.real_time(run.period_s * run.deadline * self._window)
         )
         # Above every set's number, and every attempt of an earlier incarnation.
         self._conversation = MAX_SETS + incarnation
@@ -82,8 +90,14 @@ class PlantMachine:
     @property
     def wake_at_s(self) -> float:
         if self.phase == "run":
-            return min(self._repeat_at_s, self._deadline_at_s, self._move_at_s, self._flush_at_s)
+            timers = self._repeat_at_s, self._deadline_at_s, self._move_at_s, self._flush_at_s
+            return min(self._switch_at_s, *timers)
         return min(self._start_at_s, self._give_up_at_s) if self.phase == "waiting" else math.inf
+
+    @property
+    def _switch_at_s(self) -> float:
+        shares, period_s = self._io.switch_shares, self._run.period_s
+        return self._began_at_s + shares[0] * period_s if shares and period_s else math.inf
 
     def start(self, now_s: float) -> list[Effect]:
         # Agents that synthesise first may take any time, and watch each other meanwhile.
@@ -128,6 +142,7 @@ class PlantMachine:
         elif self.phase == "run":
             if now_s >= self._deadline_at_s:
                 self._close_step(now_s)
+            self._switch_if_due(now_s)
             if now_s >= self._move_at_s:
                 return self._move(now_s)
             if now_s >= self._repeat_at_s:
@@ -157,8 +172,9 @@ class PlantMachine:
         certificate = self._admission.certificate
         # A simulated run has no clock times, so that a seed fixes all of it, unless it is endless.
         calendar = time.time if self._clock or self._run.steps == FOREVER else None
-        self._log = PlantLog(self._network, certificate, self._run, self.step, calendar)
-        self._io = PlantIO(self._network, certificate, self._run, self._equipment, self._log)
+        network, run, previous = self._network, self._run, self._previous
+        self._log = PlantLog(network, certificate, run, self.step, calendar, previous)
+        self._io = PlantIO(network, certificate, run, self._equipment, self._log, previous)
         self.phase = "run"
         if self._was_down:
             self._log.assumption_failed(None, "the plant's process, and its watchdog, was down")
@@ -171,7 +187,7 @@ class PlantMachine:
         return woken_at_s if self._clock is None else self._clock()
 
     def _begin_step(self, due_at_s: float, now_s: float) -> None:
-        self._io.measure()
+        self._io.measure(self.step)
         # In case this step stalls, since the monitor is waiting for those before it.
         self._flush_at_s = min(self._flush_at_s, now_s + 1.5 * FLUSH_EVERY_S)
         self._began_at_s, period_s = now_s, self._run.period_s
@@ -185,22 +201,32 @@ class PlantMachine:
             self._log.assumption_failed(None, f"the tick came {1e3 * late_s:.1f} ms late")
         if now_s - due_at_s <= _LATE_TICK * period_s:
             self._began_at_s = due_at_s  # keep to the grid, so that small delays do not add up
-        self._deadline_at_s = self._began_at_s + period_s * self._run.deadline
+        self._deadline_at_s = self._began_at_s + period_s * (self._run.deadline * self._window)
         self._move_at_s = self._began_at_s + period_s
+        self._switch_if_due(now_s)
+
+    def _switch_if_due(self, now_s: float) -> None:
+        def elapsed() -> float:
+            return (self._now(now_s) - self._began_at_s) / (self._run.period_s or math.inf)
+
+        while now_s >= self._switch_at_s:
+            self._io.switch(elapsed)
 
     def _issue_attempt(self, now_s: float) -> list[Effect]:
         self._conversation += 1
         self._commands, self._ticks = {}, {}
         for agent, state in self._io.readings.items():
-            before = self._choices.get(agent)
+            before, previous = self._choices.get(agent), self._io.actuators[agent].previous
             self._ticks[agent] = Tick(
                 self._conversation,
                 self.step,
                 self._admission.incarnations[agent],
                 state,
-                before.applied if before else self._network.agents[agent].operating_input,
+                previous[0],
                 before.reason if before else "",
                 self._vouched,
+                previous[1:].ravel(),
+                self._window,
             )
         self._attempt_at_s = now_s
         self._repeat_at_s = now_s + self._pacing.calm_s
@@ -227,7 +253,7 @@ class PlantMachine:
             return []
         self._commands[agent] = command
         if self._run.period_s is not None:
-            self._io.write(agent, command.applied)
+            self._io.commit(agent, command.applied)
         if len(self._commands) < len(self._network.agents):
             return []
         self._close_step(now_s)
@@ -238,12 +264,12 @@ class PlantMachine:
         self._choices = {}
         for agent in self._network.agents:
             command = self._commands.get(agent)
-            if command is None:
+            if command is not None and self._run.period_s is None:
+                self._io.commit(agent, command.applied)
+            if command is None or self._io.actuators[agent].committed is None:
                 self.counters["watchdog"] += 1
-                self._choices[agent] = self._io.apply_backup(agent)
+                self._choices[agent] = self._io.commit_backup(agent)
                 continue
-            if self._run.period_s is None:
-                self._io.write(agent, command.applied)
             index = None if command.set < 0 else command.set
             self._choices[agent] = Choice(
                 command.applied,
@@ -260,7 +286,7 @@ class PlantMachine:
             self._flush_at_s = now_s
 
     def _move(self, now_s: float) -> list[Effect]:
-        self._io.advance(self.step)
+        self._io.advance()
         self.step += 1
         self._begin_step(self._move_at_s, now_s)
         effects = self._issue_attempt(now_s)

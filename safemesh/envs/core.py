@@ -20,6 +20,7 @@ from safemesh.options import FilterKind, Intervention, Reason, require_choice, r
 from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.plant.stacks import DIVERGED
+from safemesh.plant.timing import Timing
 from safemesh.safety_filter import Decision, SafetyFilter
 
 Observed = NDArray[np.float32]
@@ -35,7 +36,7 @@ class Step:
     Attributes
     ----------
     state, next_state
-        Before the step and after it.
+        The true state before the step and after it.
     proposed, applied
         The learner's input, with NaN where it gave no usable one, and what reached the plant.
     reason, reasons
@@ -86,8 +87,9 @@ class Core:
         if not (reward is None or callable(reward)):
             raise InputError(f"reward must be a function of a Step, not {reward!r}")
         self.network = network
-        self._filter: SafetyFilter | None = _make_filter(certificate, filter, intervention)
-        self.guard: Guard = _NoGuard(network) if self._filter is None else self._filter
+        guard = _make_filter(certificate, filter, intervention)
+        self.guard: Guard = guard or _NoGuard(network)
+        self._safe_set = certificate.geometry if certificate and guard else None
         self._plant = SimulatedPlant(network, plant, certificate, 0)
         self._audit = Audit(network, None)
         self._starts = LimitStarts(network) if certificate is None else certificate.geometry
@@ -99,6 +101,8 @@ class Core:
         self._origin = network.operating_state if normalize else 0.0
         self._unit = np.where(np.isfinite(self._reach), self._reach, 1.0) if normalize else 1.0
         self._state: Array | None = None
+        self._at_rest = self._previous = Timing(network).past(None)
+        self._reading = network.operating_state
         self._steps = self._clock = 0
 
     @property
@@ -106,6 +110,11 @@ class Core:
         if self._state is None:
             raise SafemeshError("the environment has no state yet: call reset first")
         return self._state
+
+    @property
+    def reading(self) -> Array:
+        """The state as the filter and the learners see it."""
+        return self.state if self._state is None else self._reading
 
     @property
     def is_out_of_time(self) -> bool:
@@ -117,7 +126,7 @@ class Core:
         return bool(np.abs(self.state).max() >= DIVERGED)
 
     def observe(self) -> Observed:
-        observed = (self.state - self._origin) / self._unit
+        observed = (self.reading - self._origin) / self._unit
         return np.asarray(np.minimum(np.maximum(observed, -_LARGEST), _LARGEST), np.float32)
 
     def reset(self, rng: np.random.Generator, options: Mapping[str, Any] | None) -> None:
@@ -125,19 +134,25 @@ class Core:
             state = self._checked_start(options["state"])
         else:
             state = self.network.operating_state + self._spread * self._starts.draw(rng)
+            state -= self._plant.measure(0 * state, None, None)  # what is drawn is the reading
         self.guard.reset()
-        self._state, self._steps = state, 0
+        self._state, self._steps, self._previous = state, 0, self._at_rest
+        self._reading = self._plant.measure(state, None, None)
         # The plant's draws depend on the step's number alone, so each episode gets its own numbers.
         self._clock = int(rng.integers(_CLOCK_STARTS))
 
     def step(self, proposed: Array) -> tuple[Step, Array]:
         """Filter the input and move the plant. Returns the step and each agent's reward."""
-        state = self.state
-        decision = self.guard.filter(state, proposed)
-        self._state = self._plant.move(state, decision.applied, self._clock + self._steps)
+        state, previous, clock = self.state, self._previous, self._clock + self._steps
+        decision = self.guard.filter(self._reading, proposed)
+        motion = self._plant.advance(state, decision.applied, previous, clock)
+        self._previous = np.concatenate([decision.applied[None], previous[:-1]])
+        self._state = motion.state
+        self._reading = self._plant.measure(motion.state, self._previous, clock + 1)
         self._steps += 1
         costs = np.zeros(len(self._agent_numbers))
-        for event in self._audit.violations(self._state[None], decision.applied[None], 0):
+        events = self._audit.violations_after(state, decision.applied, previous, motion.state)
+        for event in events + self._audit.violations_between(motion.path, motion.acting, 0):
             if event.agent is not None:
                 costs[self._agent_numbers[event.agent]] = 1.0
         next_state = self._state.copy()  # the reward function and the learner may write to it
@@ -162,7 +177,10 @@ class Core:
 
     def _checked_start(self, value: Any) -> Array:
         state = checked_state(value, self.network, 'options["state"]')
-        if self._filter is not None and not self._filter.contains(state):
+        if self._safe_set is None:
+            return state
+        reading = self._plant.measure(state, None, None) - self.network.operating_state
+        if not self._safe_set.levels(reading[None])[0] <= 1:
             raise InputError('options["state"] is outside the safe set, where nothing is proven')
         return state
 

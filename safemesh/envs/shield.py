@@ -22,11 +22,17 @@ from safemesh.safety_filter import SafetyFilter
 
 @dataclass(frozen=True, eq=False)
 class Cleared:
-    """Each agent's input, ready for the environment, and why."""
+    """Each agent's input, ready for the environment, and why.
+
+    `committed` is the flat input before its cast, for the reading `state` and after `previous`.
+    """
 
     inputs: dict[str, NDArray[Any]]
     reason: Reason
     reasons: dict[str, Reason]
+    state: Array
+    committed: Array
+    previous: Array
 
 
 class Shield:
@@ -71,8 +77,10 @@ class Shield:
         state, self._state = self._state, None
         if state is None:
             raise SafemeshError("the filter has no state to check against: call reset first")
+        watch = self._filter._watch
+        previous = watch.previous
         for attempt in (proposed, np.full_like(proposed, np.nan)):
-            decision = self._filter.filter(state, attempt)
+            decision = self._filter.filter(state, attempt, previous)
             places = self._network.input_slices
             cast = {
                 name: cast(decision.applied[places[name]]) for name, cast in self._casts.items()
@@ -80,16 +88,22 @@ class Shield:
             inputs = {name: u for name, u in cast.items() if u is not None}
             if len(inputs) == len(cast):
                 reasons = dict(zip(self._network.agents, decision.reasons, strict=True))
-                return Cleared(inputs, decision.reason, reasons)
+                return Cleared(inputs, decision.reason, reasons, state, decision.applied, previous)
+            watch.reset()  # the plant has not moved
         raise SafemeshError("the backup does not fit the dtype of the environment's actions")
 
     def conclude(self, cleared: Cleared, value: Any) -> set[str | None]:
         """Take the state that followed. Returns the agents that broke a limit."""
         self._state = self._measure(value)
-        applied = np.concatenate(list(cleared.inputs.values()), dtype=float)
-        return {
-            event.agent for event in self._audit.violations(self._state[None], applied[None], 0)
-        }
+        committed, watch = cleared.committed[None], self._filter._watch
+        # Now, since the episode may end here.
+        watch.see(self._state, np.concatenate([committed, cleared.previous]))
+        events = self._audit.violations_after(
+            cleared.state, committed[0], cleared.previous, self._state, are_readings=True
+        )
+        for event in events[:1]:
+            watch.warn(f"for {event.agent}, {event.text}")
+        return {event.agent for event in events}
 
     def _measure(self, value: Any) -> Array:
         state = checked_state(value, self._network, "the environment's state")
@@ -108,7 +122,11 @@ class Shield:
                 f"the {self._kind} filter leaves no room for rounding: use float64 for the state "
                 "and the action space, or use the explicit filter"
             )
-        return SafetyFilter(self._certificate, self._kind, self._intervention, margin=margin)
+        made = SafetyFilter(self._certificate, self._kind, self._intervention, margin=margin)
+        coarsest = max([state_precision, *(precision(b.low.dtype) for b in self._boxes.values())])
+        made._watch.precision = max(made._watch.precision, 8 * coarsest)
+        made._watch.follows_a_plant = True
+        return made
 
     def _require_room(self, agent: str) -> None:
         """An environment that cut an input short would apply one that nobody checked."""

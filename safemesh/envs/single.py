@@ -15,9 +15,9 @@ from safemesh.options import FilterKind, Intervention
 class NetworkEnv(gymnasium.Env[Observed, Any]):
     """A simulated network whose every input passes the safety filter.
 
-    The observation is the flat state and the action is the flat input, in the agents' order.
-    `info` holds ``state`` (in float64), and after a step ``proposed``, ``applied``, ``reason`` and
-    ``cost``, the number of agents that broke a limit. All are in absolute units.
+    The observation is the flat state, as measured, and the action is the flat input, in the agents'
+    order. `info` holds the true ``state`` (in float64), and after a step ``proposed``, ``applied``,
+    ``reason`` and ``cost``, the number of agents that broke a limit. All are in absolute units.
     ``reset(options={"state": x})`` starts from a given state.
 
     Parameters

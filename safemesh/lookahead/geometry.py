@@ -83,6 +83,9 @@ class LookAheadGeometry(Geometry):
 
         return outside
 
+    def backup(self) -> Mapping[str, Mapping[str, Array]]:
+        return {name: part.F for name, part in self._parts.items()}
+
     def rounding_margin(self, state_precision: float, input_errors: Mapping[str, Array]) -> float:
         """None is needed where the proof's own noise and input error cover the rounding."""
         for name, model in self.network.agents.items():

@@ -1,6 +1,7 @@
 """Checks a run against its limits and its assumptions. It shares no test with the filters."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,8 +10,11 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.filters.inputs import input_set
 from safemesh.model import AgentModel, Array
 from safemesh.network.network import Network
-from safemesh.plant.explanation import Explainer
+from safemesh.plant.actuator import rate_excess
+from safemesh.plant.limits import LimitRows
+from safemesh.plant.moves import Moves, describe_miss
 from safemesh.plant.stacks import stack_agents
+from safemesh.plant.timing import Timing, noise_ends
 
 _FULL_LOAD = 1 + 8 * np.finfo(float).eps
 """A state exactly on a limit can round to this share of it."""
@@ -29,7 +33,8 @@ class Event:
 class Audit:
     """Each check takes one row a step, flat and in absolute units, from `first_step` on.
 
-    A state that is NaN was not measured, and the checks that need it are skipped.
+    A state that is NaN was not measured, and the checks that need it are skipped. `applied` holds
+    the committed inputs, and `previous` those before the first row, newest first.
     """
 
     def __init__(self, network: Network, certificate: Certificate | None) -> None:
@@ -37,19 +42,23 @@ class Audit:
         self._certificate = certificate
         self.forget()
         self._stacks = stack_agents(network)
-        self._explainers = [
-            Explainer(stack, network.operating_state, network.operating_input)
-            for stack in self._stacks
-        ]
+        # Now, and not in the middle of a timed step. A check of limits alone has no use for it.
+        self._moves = None if certificate is None else Moves(network)
+        self._timing, noise = Timing(network), noise_ends(network)
+        self._bias, self._doubt = noise.mean(axis=0)[:, None], np.ptp(noise, axis=0) / 2
+        self._has_mixed_limits = "mixed constraints" in network.features
+        self._rated = [model for model in network.agents.values() if model.rate_limits]
         limits = {name: input_set(model) for name, model in network.agents.items()}
         self._lower = np.concatenate([one.lower for one in limits.values()])
         self._upper = np.concatenate([one.upper for one in limits.values()])
         self._polytopes = {name: one for name, one in limits.items() if not one.is_box}
         self._owners = [name for name, model in network.agents.items() for _ in model.inputs]
 
-    def forget(self) -> None:
+    def forget(self, previous: Array | None = None) -> None:
         """Let `outside` trust nothing that it has seen, as after a failed assumption."""
-        self._monitor = None if self._certificate is None else self._certificate.geometry.monitor()
+        past = None if previous is None else previous - self._network.operating_input
+        geometry = None if self._certificate is None else self._certificate.geometry
+        self._monitor = None if geometry is None else geometry.monitor(past)
 
     @np.errstate(all="ignore")
     def nearness(self, states: Array) -> tuple[Array, Array]:
@@ -68,17 +77,30 @@ class Audit:
         return shares, limits
 
     @np.errstate(all="ignore")
-    def violations(self, states: Array, applied: Array | None, first_step: int) -> list[Event]:
-        """One event for each state limit that is broken, and each agent's input beyond its own."""
-        x = self._deviations(states)
+    def violations(
+        self,
+        states: Array,
+        applied: Array | None,
+        first_step: int,
+        previous: Array | None = None,
+        are_readings: bool = False,
+    ) -> list[Event]:
+        """One event for each limit that is broken at a tick, and each agent's input beyond its own.
+
+        If the states `are_readings`, a limit counts as broken only if no noise explains it.
+        """
+        x, doubt = self._doubted(states, are_readings)
+        events = []
+        if applied is not None and self._has_mixed_limits:
+            events += self._mixed_violations(x, doubt, applied, previous, first_step)
         unknown = np.isnan(x)
         x[unknown] = 0
         x = x.clip(-1e200, 1e200)
-        events = []
         for stack in self._stacks:
-            broken = stack.H @ x[stack.neighbourhood] > _FULL_LOAD
-            if not broken.any():
+            loads = stack.H @ x[stack.neighbourhood]
+            if not (loads > _FULL_LOAD).any():
                 continue
+            broken = loads - np.abs(stack.H) @ doubt[stack.neighbourhood, None] > _FULL_LOAD
             broken &= ~((stack.H != 0) @ unknown[stack.neighbourhood])
             for agent, row, step in np.argwhere(broken).tolist():
                 model = stack.models[agent]
@@ -86,7 +108,39 @@ class Audit:
                 events.append(Event(first_step + step, model.name, "violation", text))
         if applied is not None:
             events += self._input_violations(applied, first_step)
+            events += self._rate_violations(applied, previous, first_step) if self._rated else []
         return _by_step(events)
+
+    def violations_after(
+        self,
+        state: Array,
+        applied: Array,
+        previous: Array,
+        after: Array,
+        are_readings: bool = False,
+    ) -> list[Event]:
+        """What an environment's step is charged with: its input, and the state `after` it."""
+        if not self._has_mixed_limits:
+            return self.violations(after[None], applied[None], 0, previous, are_readings)
+        doubted, u = self._doubted(state[None], are_readings), applied[None]
+        events = self._mixed_violations(*doubted, u, previous, 0) + self._input_violations(u, 0)
+        events += self._rate_violations(u, previous, 0)
+        return events + self.violations(after[None], None, 0, None, are_readings)
+
+    @np.errstate(all="ignore")
+    def violations_between(self, path: Array, acting: Array, step: int) -> list[Event]:
+        """One event for each limit that a step breaks only after its tick, which is row 0."""
+        if len(path) < 2:
+            return []
+        rows, network = self._rows, self._network
+        loads = (path - network.operating_state) @ rows.on_states.T
+        broken = loads + (acting - network.operating_input) @ rows.on_inputs.T > _FULL_LOAD
+        is_new = ~broken[0] & ~broken[-1]  # the rest are reported at a tick
+        is_new |= rows.is_mixed  # where the input that acts may be another
+        return [
+            Event(step, agent, "violation", f"between ticks, the plant breaks the limit {label}")
+            for agent, label in (rows.names[k] for k in np.flatnonzero(broken.any(axis=0) & is_new))
+        ]
 
     @np.errstate(all="ignore")
     def outside(self, states: Array, first_step: int, applied: Array | None = None) -> list[Event]:
@@ -97,21 +151,65 @@ class Audit:
         found = self._monitor(self._deviations(states).T.clip(-1e100, 1e100), u)
         return [Event(first_step + row, agent, "outside", text) for row, agent, text in found]
 
-    @np.errstate(all="ignore")
-    def unexplained(self, states: Array, applied: Array, first_step: int) -> list[Event]:
+    def unexplained(
+        self, states: Array, applied: Array, first_step: int, previous: Array | None = None
+    ) -> list[Event]:
         """One event for each move that the model does not allow, at the step where it began."""
-        x = self._deviations(states)
-        u = (applied - self._network.operating_input).T
-        text = "no parameter or disturbance in the model explains the move to the next state"
-        return _by_step(
-            [
-                Event(first_step + step, stack.models[agent].name, "unexplained", text)
-                for stack, explainer in zip(self._stacks, self._explainers, strict=True)
-                for agent, step in np.argwhere(
-                    explainer.unexplained(x[:, :-1], u, x[:, 1:])
-                ).tolist()
-            ]
+        return self.events_of(self.misses(states, applied, previous), first_step)
+
+    def misses(self, states: Array, applied: Array, previous: Array | None = None) -> Array:
+        """For each move and each state, how far the next reading is from one that is allowed."""
+        self._moves = self._moves or Moves(self._network)
+        return self._moves.misses(
+            states[:-1], self._timing.histories(applied, previous), states[1:]
         )
+
+    def events_of(self, misses: Array, first_step: int) -> list[Event]:
+        network = self._network
+        return [
+            Event(
+                first_step + row, agent, "unexplained", describe_miss(network, misses[row], agent)
+            )
+            for row in np.flatnonzero(misses.any(axis=1)).tolist()
+            for agent, own in network.state_slices.items()
+            if misses[row, own].any()
+        ]
+
+    @cached_property
+    def _rows(self) -> LimitRows:
+        return LimitRows(self._network)
+
+    def _doubted(self, states: Array, are_readings: bool) -> tuple[Array, Array]:
+        """The middle of where the true deviations lie, in columns, and how far they may be off."""
+        x = self._deviations(states)
+        return (x - self._bias, self._doubt) if are_readings else (x, 0 * self._doubt)
+
+    def _mixed_violations(
+        self, x: Array, doubt: Array, applied: Array, previous: Array | None, first_step: int
+    ) -> list[Event]:
+        """Where either of two inputs may act at the tick, the kinder one counts."""
+        rows, mixed = self._rows, np.flatnonzero(self._rows.is_mixed)
+        on_states, on_inputs = rows.on_states[mixed], rows.on_inputs[mixed]
+        histories = self._timing.histories(applied, previous) - self._network.operating_input
+        new, old = histories[:, self._timing.ages(0), np.arange(applied.shape[1])].swapaxes(0, 1)
+        loads = np.nan_to_num(x.T) @ on_states.T - np.abs(on_states) @ doubt
+        loads += ((new + old) @ on_inputs.T - np.abs(new - old) @ np.abs(on_inputs).T) / 2
+        broken = (loads > _FULL_LOAD) & ~(np.isnan(x.T) @ (on_states != 0).T)
+        return [
+            Event(first_step + step, agent, "violation", f"the plant breaks the limit {label}")
+            for step, row in np.argwhere(broken).tolist()
+            for agent, label in [rows.names[mixed[row]]]
+        ]
+
+    def _rate_violations(self, applied: Array, previous: Array | None, first: int) -> list[Event]:
+        histories, events = self._timing.histories(applied, previous), []
+        for model in self._rated:
+            assert model.rate_limits is not None
+            own = histories[:, :, self._network.input_slices[model.name]]
+            for step, row in np.argwhere(rate_excess(model, own[:, 0], own[:, 1])).tolist():
+                text = f"the input breaks the limit {model.rate_limits.labels[row]}"
+                events.append(Event(first + step, model.name, "violation", text))
+        return events
 
     def _deviations(self, states: Array) -> Array:
         return (states - self._network.operating_state).T

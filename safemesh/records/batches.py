@@ -1,20 +1,25 @@
 """Audits steps and packs them into batches, whether one plant or many sites made them.
 
 A batch is plain data. It has one entry for each step from `first_step` on, in `states`, `applied`,
-`proposed`, `reasons`, `sets`, `causes`, `ms`, `messages` and `times`. Beside those:
+`proposed`, `reasons`, `sets`, `causes`, `ms`, `messages` and `times`. `states` are the true ones
+where those are known, and `applied` the committed inputs. Beside those:
 
 =====================  ============================================================================
 events, event_counts   what the audit found in these steps: the first of each kind, and how many
 pending                what it has found already in the next step, which a later batch repeats
 void                   the steps that the guarantee did not cover
 nearness               for each agent, its nearest state limit `now` and at its `peak`
+measured               for each step, the reading, if it is noisy and the true state is known
+acted                  for each step and each agent with a delay, the inputs that began to act
+misses                 for each agent and state, the most by which a move missed the model
+previous               the inputs that were committed before the first step, newest first
 final                  in a run's last batch, the state after its last step
 =====================  ============================================================================
 """
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,7 +31,9 @@ from safemesh.filters.choice import Choice
 from safemesh.model import Array, Plain
 from safemesh.network.network import Network
 from safemesh.options import RunOptions
+from safemesh.plant.actuator import Switch
 from safemesh.plant.audit import Audit
+from safemesh.plant.timing import Timing
 
 _EVENTS_A_BATCH = 20  # of each kind; the rest are only counted
 _OVERRIDES = ("blended", "backup")
@@ -50,10 +57,20 @@ class Batcher:
     """
 
     def __init__(
-        self, network: Network, certificate: Certificate | None, run: RunOptions, first_step: int
+        self,
+        network: Network,
+        certificate: Certificate | None,
+        run: RunOptions,
+        first_step: int,
+        previous: Array | None = None,
     ) -> None:
         self._network = network
         self._audit = Audit(network, certificate)
+        self._timing = Timing(network)
+        self._previous = self._timing.past(previous)
+        self._audit.forget(self._previous)
+        self._truths: list[Array] = []
+        self._acted: dict[int, dict[str, list[Plain]]] = {}
         self._is_filtered = run.is_filtered
         # A filter that finds sets leaves the certificate's on purpose, and reports for itself.
         self._watches_sets = run.is_filtered and not run.traits.finds_sets
@@ -67,42 +84,71 @@ class Batcher:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def add_state(self, state: Array, time: float | None = None) -> None:
-        """`time` is when it was measured, in seconds since 1970."""
+    def add_state(
+        self, state: Array, time: float | None = None, truth: Array | None = None
+    ) -> None:
+        """`state` is the reading, and `time` when it was taken, in seconds since 1970.
+
+        Give the `truth` behind a noisy reading for every state or for none.
+        """
         self._states.append(state)
+        self._truths += [] if truth is None else [truth]
         self._times.append(None if time is None else round(time, 4))
 
     def add_step(self, step: Step) -> None:
         self._steps.append(step)
 
-    def assumption_failed(self, agent: str | None, text: str) -> None:
-        """In the step that is under way."""
-        step = self._first_step + len(self._steps)
+    def add_switch(self, step: int, agent: str, switch: Switch) -> None:
+        """An input began to act in `step`."""
+        delay_s = round(float(switch.delay) * self._network.dt, 9)
+        acted = {"step": switch.step, "input": switch.applied.tolist(), "delay": delay_s}
+        self._acted.setdefault(step, {}).setdefault(agent, []).append(acted)
+
+    def add_path(self, step: int, path: Array, acting: Array) -> None:
+        """The true states within `step`, and the input that acted at each."""
+        self._note([asdict(event) for event in self._audit.violations_between(path, acting, step)])
+
+    def assumption_failed(self, agent: str | None, text: str, step: int | None = None) -> None:
+        """By default, in the step that is under way."""
+        step = self._first_step + len(self._steps) if step is None else step
         self._note([{"step": step, "agent": agent, "kind": "assumption", "text": text}])
 
     def take(self, is_last: bool = False) -> Plain:
         """The steps that can leave. The last batch has all, and the last state."""
         if is_last and len(self._states) == len(self._steps):  # ended before the next reading
-            self.add_state(np.full_like(self._network.operating_state, np.nan))
+            unknown = np.full_like(self._network.operating_state, np.nan)
+            self.add_state(unknown, truth=unknown if self._truths else None)
         first, path, count = self._first_step, np.array(self._states), len(self._states) - 1
         inputs = [choice.applied for step in self._steps for choice in step.choices]
         applied = np.concatenate([[], *inputs]).reshape(len(self._steps), self._inputs)
-        if count:
-            self._note([asdict(e) for e in self._audit.unexplained(path, applied[:count], first)])
+        truths, previous = np.array(self._truths or path), self._previous
+        misses = self._audit.misses(path, applied[:count], previous)
+        self._note([asdict(event) for event in self._audit.events_of(misses, first)])
+        inputs_so_far = np.concatenate([previous[::-1], applied])
+
+        def before(step: int) -> Array:
+            return inputs_so_far[step - first :][: len(previous)][::-1]
+
         new = slice(self._audited_until - first, len(applied))
-        self._audit_states(path[new], applied[new])
+        self._audit_states(path[new], truths[new], applied[new], before)
         if is_last:
-            self._audit_states(path[-1:], None)
-        shares, limits = self._audit.nearness(path)
+            self._audit_states(path[-1:], truths[-1:], None, before)
+        shares, limits = self._audit.nearness(truths)
+        self._previous = before(first + count)
+        measured = {"measured": _plain(path[:count])} if self._truths else {}
         steps, times = self._steps[:count], self._times
         self._times = times[count:]
-        del self._steps[:count], self._states[:count]
+        del self._steps[:count], self._states[:count], self._truths[:count]
         self._first_step += count
         reasons = [[choice.reason for choice in step.choices] for step in steps]
         void = {event["step"] for event in self._events}
         return {
             "first_step": first,
-            "states": _plain(path[:count]),
+            "states": _plain(truths[:count]),
+            **measured,
+            "acted": [self._acted.pop(step, None) for step in range(first, first + count)],
+            "misses": self._largest_misses(misses),
+            "previous": previous.tolist(),
             "applied": applied[:count].tolist(),
             "proposed": [[u if u is None else u.tolist() for u in s.proposed] for s in steps],
             "reasons": reasons,
@@ -118,7 +164,7 @@ class Batcher:
             ],
             "nearness": self._nearness(shares, limits, first),
             **self._take_events(math.inf if is_last else first + count, first, times),
-            **({"final": _plain(path[-1:])[0]} if is_last else {}),
+            **({"final": _plain(truths[-1:])[0]} if is_last else {}),
         }
 
     @property
@@ -131,15 +177,26 @@ class Batcher:
             # A move is at the step where it began, and a sample or a write may be what failed.
             self._afresh_at |= {event["step"] + (event["kind"] == "unexplained"), event["step"] + 1}
 
-    def _audit_states(self, states: Array, applied: Array | None) -> None:
+    def _largest_misses(self, misses: Array) -> Plain:
+        largest: Plain = {}
+        sizes = misses.max(axis=0, initial=0)
+        for index in np.flatnonzero(sizes).tolist():
+            agent, state = self._network.state_names[index]
+            largest.setdefault(agent, {})[state] = float(sizes[index])
+        return largest
+
+    def _audit_states(
+        self, states: Array, truths: Array, applied: Array | None, before: Callable[[int], Array]
+    ) -> None:
         if not len(states):
             return
         first, end = self._audited_until, self._audited_until + len(states)
-        self._note([asdict(event) for event in self._audit.violations(states, applied, first)])
+        broken = self._audit.violations(truths, applied, first, before(first), not self._truths)
+        self._note([asdict(event) for event in broken])
         cuts = {first, end} | {step for step in self._afresh_at if first < step < end}
         for start, stop in pairwise(sorted(cuts)) if self._watches_sets else ():
             if start in self._afresh_at:
-                self._audit.forget()
+                self._audit.forget(before(start))
             rows = slice(start - first, stop - first)
             inputs = None if applied is None else applied[rows]
             self._events += map(asdict, self._audit.outside(states[rows], start, inputs))

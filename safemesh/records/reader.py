@@ -88,6 +88,9 @@ class _Summary(_Record):
     first_time: Time | None = None
     last_time: Time | None = None
     nearest: dict[str, _Nearest] = Field(default_factory=dict)
+    passed: Count | None = None
+    reasons: dict[str, Count] = Field(default_factory=dict)
+    misses: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
     causes: list[_Cause] = Field(default_factory=list)
     violations: Count
     guaranteed: bool

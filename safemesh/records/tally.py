@@ -13,6 +13,7 @@ VOIDING_EVENTS = ("violation", "outside", "unexplained", "assumption")
 AROUND_AN_INCIDENT = 100
 """The steps before and after one that an endless run keeps."""
 
+_PASSING = ("accepted", "clipped", "blended", "unfiltered")
 _INCIDENTS_OF_A_KIND = 16
 _SPANS = 200
 _COUNTERS = ("reasons", "events", "step_ms")
@@ -31,6 +32,8 @@ class Tally:
 
     Attributes
     ----------
+    passed
+        How many of the learners' inputs reached the plant, in whole or in part.
     step_ms
         How many steps took each time, to three digits.
     spans
@@ -41,12 +44,15 @@ class Tally:
         For each agent, the nearest that it came to a state limit.
     causes
         For each agent and limit, how many of its own and of others' inputs it had overridden.
+    misses
+        For each agent and state, the most by which a move missed the model.
     """
 
     steps: int = 0
     next_step: int = 0
     guaranteed_steps: int = 0
     messages: int = 0
+    passed: int = 0
     first_time: float | None = None
     last_time: float | None = None
     reasons: Counter[str] = field(default_factory=Counter)
@@ -56,6 +62,7 @@ class Tally:
     incidents: dict[str, list[list[int]]] = field(default_factory=dict)
     nearest: dict[str, Plain] = field(default_factory=dict)
     causes: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    misses: dict[str, dict[str, float]] = field(default_factory=dict)
     traffic: dict[str, dict[str, int]] = field(default_factory=dict)
 
     @classmethod
@@ -72,6 +79,10 @@ class Tally:
         self.next_step = max(self.next_step, first + len(times))
         self.messages += sum(batch["messages"])
         self.reasons.update(reason for step in batch["reasons"] for reason in step)
+        for proposed, reasons in zip(batch["proposed"], batch["reasons"], strict=True):
+            self.passed += sum(
+                r in _PASSING and u != [] for u, r in zip(proposed, reasons, strict=True)
+            )
         self.events.update(batch["event_counts"])
         self.step_ms.update(f"{ms:.3g}" for ms in batch["ms"])
         if times:
@@ -88,6 +99,9 @@ class Tally:
             if agent not in self.nearest or share > self.nearest[agent]["share"]:
                 time = times[min(step - first, len(times) - 1)] if times else self.last_time
                 self.nearest[agent] = {"share": share, "limit": limit, "step": step, "time": time}
+        for agent, sizes in batch.get("misses", {}).items():
+            own = self.misses.setdefault(agent, {})
+            own |= {state: max(size, own.get(state, 0)) for state, size in sizes.items()}
         for causes in filter(None, batch["causes"]):
             for agent, cause in zip(agents, causes, strict=True):
                 for culprit in cause["by"] if cause else ():

@@ -192,6 +192,10 @@ class RunWriter:
                     "reason": batch["reasons"][row][index],
                     "set": batch["sets"][row][index],
                 }
+                if "measured" in batch:
+                    line["measured"] = batch["measured"][row][network.state_slices[agent]]
+                if "acted" in batch and network.agents[agent].delay not in (None, (0, 0)):
+                    line["acted"] = (batch["acted"][row] or {}).get(agent, [])
                 if (causes := batch["causes"][row]) and causes[index]:
                     line |= causes[index]
                 # The trace of a seeded run of fixed length is the same each time.
@@ -249,6 +253,8 @@ class RunWriter:
             "reasons": dict(tally.reasons.most_common()),
             "events": dict(+tally.events),
             "nearest": tally.nearest,
+            "passed": tally.passed,
+            "misses": tally.misses,
             "causes": [
                 {"by": agent, "limit": limit, "own": own, "others": others}
                 for agent, limits in tally.causes.items()

@@ -1,15 +1,16 @@
 """The numbers that the report draws from a run."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from safemesh.model import Array
-from safemesh.options import REASONS
+from safemesh.options import REASONS, SIMULATED_PLANTS
 from safemesh.plant.stacks import Stack, stack_agents
+from safemesh.plant.timing import noise_ends
 from safemesh.records.run import Run
 
 PASSING = [REASONS.index(reason) for reason in ("accepted", "clipped", "unfiltered")]
@@ -23,17 +24,21 @@ _NUMBERS_AT_ONCE = 2**16
 
 @dataclass(frozen=True)
 class Approach:
-    """The nearest that an agent came to one of its state limits. A `share` of 1 is the limit."""
+    """The nearest that an agent came to one of its state limits. A `share` of 1 is the limit.
+
+    `noise` is how much of the share may be the error of a reading.
+    """
 
     agent: str
     limit: str
     share: float
     step: int
     time: float | None = None
+    noise: float = 0.0
 
     @property
     def is_breach(self) -> bool:
-        return self.share > ON_THE_LIMIT
+        return self.share - self.noise > ON_THE_LIMIT
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +85,21 @@ def measure(run: Run) -> Measures:
             if agent not in approaches or near["share"] >= approaches[agent].share - 1e-12:
                 known = (near[key] for key in ("limit", "share", "step", "time"))
                 approaches[agent] = Approach(agent, *known)
+        if run.summary["options"].get("plant", "random") not in SIMULATED_PLANTS:
+            approaches = {a: _with_noise(near, run) for a, near in approaches.items()}
         _MEASURED[run] = Measures(shares, approaches, _levels(run), counts)
     return _MEASURED[run]
+
+
+def _with_noise(near: Approach, run: Run) -> Approach:
+    """A user's plant gives readings only."""
+    model, ends = run.network.agents[near.agent], noise_ends(run.network)
+    limits = model.state_limits
+    if not ends.any() or near.limit not in limits.labels:
+        return near
+    row = limits.labels.index(near.limit)
+    noise = np.hstack([ends[:, run.network.state_slices[name]] for name in model.blocks])
+    return replace(near, noise=float((limits.H[row] * noise).max(axis=0).sum() / limits.h[row]))
 
 
 def _deviations(run: Run) -> Iterator[tuple[slice, Array]]:

@@ -7,6 +7,7 @@ from typing import Literal
 from safemesh.kinds import NO_FILTER
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
+from safemesh.records.advice import advice
 from safemesh.records.run import Run
 from safemesh.records.tally import VOIDING_EVENTS
 from safemesh.report.drawing import clock_time
@@ -50,7 +51,9 @@ def judge(run: Run) -> Verdict:
         f"For all {counted(summary['steps'], 'step')}, the state stayed in a verified safe set and "
         "the plant moved as its model allows."
     )
-    return Verdict("good", "Safe: no limit was broken, and the guarantee held", (assurance,))
+    return Verdict(
+        "good", "Safe: no limit was broken, and the guarantee held", (assurance, *findings)
+    )
 
 
 def _findings(run: Run) -> Iterator[str]:
@@ -62,6 +65,7 @@ def _findings(run: Run) -> Iterator[str]:
         if count:
             first = next((event for event in run.events if event["kind"] == kind), None)
             yield f"{_FINDINGS[kind]} ({counted(count, 'time')}){_first(first)}."
+    yield from advice(summary)
     if (held := summary["guaranteed_steps"]) and not summary["guaranteed"]:
         yield f"The guarantee held in {held:,} of {counted(summary['steps'], 'step')}."
     if summary["running"]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import safemesh
-from safemesh import InputError, SafetyFilter
+from safemesh import InputError, SafetyFilter, SafetyWarning
 from safemesh.ellipsoids.filters import forecast, group
 from safemesh.kinds import suitable_filter
 from safemesh.network.generators import mass_spring
@@ -68,7 +68,7 @@ def test_they_do_so_however_agents_are_grouped(groups, monkeypatch):
     assert {"accepted", "backup"} < assert_same_as_the_fleet(certificate, "switch", 30)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*the state is outside the safe set")
 @pytest.mark.parametrize("kind", ["reliable", "product"])
 class TestEdges:
     @pytest.mark.parametrize(
@@ -143,7 +143,8 @@ class TestEdges:
 
     def test_a_huge_state_is_outside(self, kind):
         guard = SafetyFilter(online.certificate("chain3", kind))
-        decision = guard.filter([1e308, -1e308] * 3, [0] * 3)
+        with pytest.warns(SafetyWarning, match="outside the safe set"):
+            decision = guard.filter([1e308, -1e308] * 3, [0] * 3)
         assert decision.reason == "outside"
         assert (np.abs(decision.applied) <= 1).all()
         assert not guard.contains([1e308] * 6)

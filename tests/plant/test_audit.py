@@ -97,6 +97,9 @@ def test_corners_are_explained_and_points_just_beyond_them_are_not(options):
         model, _ = online.random_agent(rng, **options)
         network = SimpleNamespace(
             agents={"own": model},
+            features=frozenset(),
+            discretization=None,
+            state_names=[("own", state) for state in model.states],
             state_slices=model.blocks,
             input_slices={"own": slice(0, 1)},
             operating_state=online.origin(model),
@@ -124,6 +127,7 @@ def test_the_exact_plant_shows_up_a_coarse_euler_model():
 def test_the_exact_plant_agrees_with_an_exact_discretisation():
     document = examples.network("microgrid6").to_document()
     document["agents"] = [document["agents"][0] | {"coupling": {}}]
+    document["discretization"] = "exact"  # since its load varies within a step
     network = Network.from_document(document)
     states, inputs, _ = online.closed_loop(network, None, None, RandomLearner, "exact", 30)
     assert Audit(network, None).unexplained(states, inputs, 0) == []

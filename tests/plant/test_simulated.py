@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 import safemesh
 from safemesh import InputError, Network
 from safemesh.network.generators import mass_spring
-from safemesh.plant import exact, worst
+from safemesh.plant import flow, worst
 from safemesh.plant.audit import Audit
 from safemesh.plant.simulated import SimulatedPlant
 from support import examples, online
@@ -28,10 +28,11 @@ def test_nominal_is_the_files_model():
 
 
 @pytest.mark.parametrize("dense_up_to", [0, 1000])
-def test_exact_integrates_the_continuous_network(dense_up_to, monkeypatch):
-    monkeypatch.setattr(exact, "_DENSE_UP_TO", dense_up_to)
+def test_a_continuous_plant_integrates_the_network(dense_up_to, monkeypatch):
+    monkeypatch.setattr(flow, "_DENSE_UP_TO", dense_up_to)
+    network = Network.from_document(CHAIN.to_document() | {"discretization": "exact"})
     expected = solve_ivp(chain_rates, (0, 0.1), STATE, rtol=1e-11, atol=1e-13).y[:, -1]
-    moved = SimulatedPlant(CHAIN, "exact", None, 0).move(STATE, INPUT, 0)
+    moved = SimulatedPlant(network, "nominal", None, 0).move(STATE, INPUT, 0)
     np.testing.assert_allclose(moved, expected, atol=1e-10)
 
 
@@ -94,8 +95,9 @@ def test_in_a_union_worst_beats_random():
 
 @pytest.mark.parametrize("has_certificate", [False, True])
 def test_with_no_set_to_leave_worst_heads_for_the_limits(has_certificate):
+    copies = Network.from_document(CHAIN.to_document() | {"shared_parameters": False})
     plant = SimulatedPlant(
-        CHAIN, "worst", online.certificate("chain3") if has_certificate else None, 0
+        copies, "worst", online.certificate("chain3") if has_certificate else None, 0
     )
     moved = plant.move(np.array([0, 2.5, 0, 0, 0, 0]), np.zeros(3), 0)
     assert moved[[1, 3]] == pytest.approx([2.5 - 0.1 * 0.8 * 2.5, 0.1 * 1.2 * 2.5])

@@ -70,7 +70,7 @@ def test_the_guarantee_resumes_once_the_state_is_in_the_set_again(certificate, t
 
 
 def test_a_kind_that_remembers_judges_afresh_after_a_failed_assumption(certificate, monkeypatch):
-    def monitor():
+    def monitor(previous):
         """Trusts the state from its third step on."""
         seen = iter(range(10**6))
         return lambda states, _: [
