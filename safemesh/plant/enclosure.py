@@ -15,7 +15,7 @@ import numpy as np
 from safemesh.model import Array
 from safemesh.network.network import Network
 from safemesh.plant.terms import Terms
-from safemesh.plant.timing import Timing, noise_ends
+from safemesh.plant.timing import Timing, input_errors, noise_ends
 
 _MAX_PIECES = 32
 _HUGE = 1e100
@@ -24,7 +24,7 @@ _HUGE = 1e100
 class _Model:
     """M(δ) as its middle, and one channel for each parameter in each row: |Δ| ≤ push |R (x, u)|."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, input_error: Array) -> None:
         n, known = terms.states, terms.states + terms.inputs
         middle, half = terms.ends.mean(axis=0), np.ptp(terms.ends, axis=0) / 2
         M, uncertain = terms.matrix(middle), half[terms.slots] > 0
@@ -40,6 +40,8 @@ class _Model:
         self.w_spread = np.abs(M[:, known:]) @ np.ptp(terms.w_ends, axis=0) / 2 + self.push @ (
             np.abs(R[:, known:]) @ np.abs(terms.w_ends).max(axis=0)
         )
+        self.by_input = np.abs(self.B) + self.push @ np.abs(self.R_u)
+        self.w_spread += self.by_input @ input_error
 
 
 class Enclosure:
@@ -62,10 +64,11 @@ class Enclosure:
         self._history, self._one = z[n:-1].reshape(1 + self._timing.memory, m, len(z)), z[-1]
         x, x_error = z[:n] - np.outer(noise.mean(axis=0), self._one), np.ptp(noise, axis=0) / 2
         if network.discretization == "exact" and network.continuous is not None:
-            model = _Model(Terms(network, network.continuous))
+            model = _Model(Terms(network, network.continuous), input_errors(network))
             centre, channels, weights, spread = self._integrate(model, x, x_error, network.dt)
         else:
-            model, u = _Model(Terms(network, network.agents)), self._inputs_at(0)[0]
+            model = _Model(Terms(network, network.agents), input_errors(network))
+            u = self._inputs_at(0)[0]
             centre = model.A @ x + model.B @ u + np.outer(model.drift, self._one)
             channels, weights = model.R_x @ x + model.R_u @ u, model.push
             spread = model.w_spread + np.abs(model.A) @ x_error
@@ -120,8 +123,9 @@ class Enclosure:
             after = step[:, :n] @ x + step[:, n:] @ b
             channels += [model.R_x @ at + model.R_u @ u for at in (x, after)]
             channels += [A @ (A @ x + b), gap]
-            by_input = np.abs(model.B) + model.push @ np.abs(model.R_u)
-            forcing = np.hstack([model.push / 2, model.push / 2, h**2 / 8 * feedback @ E, by_input])
+            forcing = np.hstack(
+                [model.push / 2, model.push / 2, h**2 / 8 * feedback @ E, model.by_input]
+            )
             pieces.append((h, step[:, :n], E, forcing))
             x = after
         rest, anywhen, carried = np.eye(n), np.zeros((n, n)), np.zeros((n, n))

@@ -25,9 +25,12 @@ class Explainer:
     """Tests a stack's moves. Where G is uncertain, each δ_k w_l counts as an unknown of its own.
 
     `noise` is half the width of each reading's range, and readings come less its middle.
+    `input_error` bounds each input that acts minus its command.
     """
 
-    def __init__(self, stack: Stack, x_origin: Array, u_origin: Array, noise: Array) -> None:
+    def __init__(
+        self, stack: Stack, x_origin: Array, u_origin: Array, noise: Array, input_error: Array
+    ) -> None:
         self._stack = stack
         agents, weights, n, _ = stack.G.shape
         reach = np.ones((agents, weights, 1, 1))
@@ -42,6 +45,8 @@ class Explainer:
             spread = np.concatenate(
                 [spread, before.swapaxes(1, 2).reshape(agents, n, -1), after], 2
             )
+        off = reach * stack.B * input_error[stack.inputs][:, None, None]
+        spread = np.concatenate([spread, off.swapaxes(1, 2).reshape(agents, n, -1)], axis=2)
         self._spread = spread[:, :, spread.any(axis=(0, 1))]
 
         self._A_size, self._B_size, G_size = (

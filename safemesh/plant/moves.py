@@ -7,7 +7,7 @@ from safemesh.network.network import Network
 from safemesh.plant.enclosure import Enclosure
 from safemesh.plant.explanation import Explainer
 from safemesh.plant.stacks import DIVERGED, stack_agents
-from safemesh.plant.timing import Timing, noise_ends
+from safemesh.plant.timing import Timing, input_errors, noise_ends
 
 _QUICK_UP_TO = 150  # states: beyond this, the agents' own small matrices are quicker
 _ARITHMETIC_ROUNDING = 1e-9
@@ -25,8 +25,9 @@ class Moves:
             return
         noise = noise_ends(network)
         self._centre, self._ages = self._origin + noise.mean(axis=0), Timing(network).ages(0)[0]
+        errors = np.ptp(noise, axis=0) / 2, input_errors(network)
         self._explainers = [
-            (stack.own, Explainer(stack, self._origin, self._operating_input, np.ptp(noise, 0) / 2))
+            (stack.own, Explainer(stack, self._origin, self._operating_input, *errors))
             for stack in stack_agents(network)
         ]
 

@@ -45,6 +45,15 @@ class Timing:
         return np.asarray(inputs[rows])
 
 
+def input_errors(network: Network) -> Array:
+    """The most by which each input that acts may be off its command."""
+    errors = np.zeros(len(network.operating_input))
+    for agent, model in network.agents.items():
+        if model.input_error is not None:
+            errors[network.input_slices[agent]] = np.abs(model.input_error).max(axis=1)
+    return errors
+
+
 def noise_ends(network: Network) -> Array:
     """The least and the most of each reading minus the true state: (2, n)."""
     ends = np.zeros((2, len(network.operating_state)))
