@@ -29,6 +29,7 @@ from safemesh.protocol.messages import PLANT, Alive, Command, Hello, Message, Ti
 
 _SETTLE_S = 0.3  # between the last hello and the first tick, for the agents' links to come up
 _LATE_TICK = 0.1  # of a period: beyond this, real equipment was not sampled as the model says
+_NEAR_SWITCH = 0.25  # of a period
 
 
 class PlantMachine:
@@ -283,10 +284,14 @@ class PlantMachine:
                 self._vouched = index
         self._log.add_step(self._choices, self._commands, now_s - self._began_at_s)
         if self._log.is_due(now_s):  # in a turn of its own, so that no tick waits for the audit
-            self._flush_at_s = now_s
+            switch_at_s = self._switch_at_s  # nor a switch that is near
+            is_near = switch_at_s - now_s < _NEAR_SWITCH * (self._run.period_s or 0)
+            self._flush_at_s = max(now_s, switch_at_s) if is_near else now_s
 
     def _move(self, now_s: float) -> list[Effect]:
         self._io.advance()
+        if self._equipment is None:  # a slow simulation stretches the period, and not the deadline
+            now_s = self._now(now_s)
         self.step += 1
         self._begin_step(self._move_at_s, now_s)
         effects = self._issue_attempt(now_s)

@@ -78,6 +78,13 @@ class Enclosure:
         self._both = np.concatenate([self.centre, _finite(channels[used])])
         self._weights, self._spread = _finite(weights[:, used]), _finite(spread) + x_error
 
+    def surely_holds(self, before: Array, history: Array, after: Array, precision: float) -> bool:
+        """A cheap test of one move in absolute units, which nearly every sound move passes."""
+        n, z = len(after), np.concatenate([before, history.ravel(), [1]])
+        both = self._both @ (z - self._origin)
+        radius = self._weights @ np.abs(both[n:]) + self._spread + precision * np.abs(after)
+        return bool((np.abs(after - self._origin[:n] - both[:n]) <= radius).all())
+
     def misses(self, z: Array, after: Array, precision: float) -> Array:
         """By how much each next reading (moves, n) is beyond its box, or a number up to 0.
 

@@ -31,6 +31,11 @@ class Moves:
             for stack in stack_agents(network)
         ]
 
+    def surely_fits(self, before: Array, history: Array, after: Array, precision: float) -> bool:
+        """True if one move has no miss. False means that `misses` must tell."""
+        enclosure = self._enclosure
+        return enclosure is not None and enclosure.surely_holds(before, history, after, precision)
+
     @np.errstate(all="ignore")
     def misses(self, before: Array, histories: Array, after: Array, precision: float = 0) -> Array:
         """For each move and state, the size of the miss, or 0. NaN and runaways are skipped.

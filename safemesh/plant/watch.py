@@ -57,6 +57,7 @@ class Watch:
         if is_outside:
             self.warn("the state is outside the safe set, and the backup is only a best effort")
 
+    @np.errstate(all="ignore")
     def see(self, reading: Array, previous: Array | None = None) -> None:
         """Check the move since `commit`. `previous` says what was applied, if that differs."""
         if previous is not None:
@@ -64,6 +65,10 @@ class Watch:
             self._history = self._history[: 1 + self._timing.memory]
         before, self._reading = self._reading, None
         if before is None:
+            return
+        if self.follows_a_plant and self._moves.surely_fits(
+            before, self._history, reading, self.precision
+        ):
             return
         misses = self._moves.misses(
             before[None], self._history[None], reading[None], self.precision
