@@ -60,6 +60,15 @@ class Judge:
         )
         self._longest = int(np.clip(affordable, 30, _LONGEST_HORIZON))
 
+    def reach(self, assessment: Assessment) -> float:
+        """The geometric mean of how far the set goes toward the limits along the samples."""
+        limits, n = self.region.limits, self.region.n
+        values = limits.H[:, :n] @ self._samples[:n]
+        uses = np.maximum(values / limits.upper[:, None], -values / limits.lower[:, None])
+        if assessment.shortfall or not uses.size:
+            return 0.0
+        return math.exp(np.log((uses.max(axis=0) / assessment.levels).clip(1e-9, 1)).mean())
+
     def cost(self, F: Array) -> float:
         """Roughly the seconds that `assess` takes, by a count that every machine agrees on."""
         steps, size = self._search_horizon(self._decay(F)), self.region.size
@@ -67,7 +76,9 @@ class Judge:
         cases = self._samples.shape[1] + 4
         sums = len(self._step.channel_rows) * len(self._step.first_rows) * steps / 2 * cases
         tables = self._rows * ((size + 30) * (4 * size + generators + cases) + 200 * cases)
-        return float(2e-3 + steps * (7e-5 + (sums + tables) / 5e9))
+        building = len(self.region.members) * (2e-2 if self.region.is_continuous else 2e-3)
+        building *= len(self.region.owners) < len(self.region.members)  # anew for each promise
+        return float(2e-3 + building + steps * (7e-5 + (sums + tables) / 5e9))
 
     @np.errstate(all="ignore")
     def assess(self, F: Array) -> Assessment:

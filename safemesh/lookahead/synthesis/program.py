@@ -11,6 +11,7 @@ from safemesh.interfaces import Subsystem
 from safemesh.lookahead.bounds.graph import distances
 from safemesh.lookahead.bounds.member import Member
 from safemesh.lookahead.part import Part
+from safemesh.lookahead.synthesis.assessment import UNCERTAIN
 from safemesh.lookahead.synthesis.design import Design
 from safemesh.lookahead.synthesis.diagnosis import explain
 from safemesh.lookahead.synthesis.gathering import gather
@@ -92,7 +93,11 @@ class _Synthesis:
         whole, best = yield from self._at_radius(None)
         for radius in _SMALL_RADII:
             if self._least_radius <= radius < self._diameter and not best.shortfall:
-                design, score = yield from self._search.tune(replace(whole, radius=radius), False)
+                design = replace(whole, radius=radius, promises=0 * whole.promises)
+                score = yield from self._search.score(design, self._held)
+                if not score.keeps(best, _KEPT) and score.shortfall < UNCERTAIN:
+                    start = replace(whole, radius=radius)
+                    design, score = yield from self._search.tune(start, with_backup=False)
                 if score.keeps(best, _KEPT):
                     return [(design, score), (whole, best)]
         return [(whole, best)]

@@ -10,7 +10,7 @@ from safemesh.collective import Program, Progress, agree
 from safemesh.lookahead.bounds.graph import distances
 from safemesh.lookahead.bounds.member import Member
 from safemesh.lookahead.bounds.region import Region
-from safemesh.lookahead.synthesis.assessment import UNCERTAIN, Assessment, Judge
+from safemesh.lookahead.synthesis.assessment import Assessment, Judge
 from safemesh.lookahead.synthesis.design import ROAMING, Design, Designer, samples
 from safemesh.lookahead.synthesis.evolution import minimise
 from safemesh.model import Array, Plain
@@ -19,7 +19,8 @@ from safemesh.options import SynthesisOptions
 _EFFORTS = 4.0 ** np.arange(-3, 5)
 _MOST_FACTORS = 8
 _MOST_ENTRIES = 24
-_STAGE_S = 10.0
+_STAGES = {"promises": (0.5, 8, 1.0), "gains": (8.0, 20, 0.95), "entries": (14.0, 24, 0.85)}
+"""For what is tuned: its seconds, its most evaluations for each number, and a reach that will do."""
 _HORIZON_PRICE = 0.015  # of the reach, for a horizon that is e times as long
 _NO_SET = 100.0
 _MOST_JUDGES = 5
@@ -27,11 +28,12 @@ _MOST_JUDGES = 5
 
 @dataclass(frozen=True)
 class Score:
-    """The fleet's view of a design, with the level of each sample."""
+    """The fleet's view of a design, with the level of each sample. `reach` is the worst judge's."""
 
     shortfall: float
     horizon: float
     cost_s: float
+    reach: float
     levels: Array
 
     @property
@@ -115,7 +117,7 @@ class Search:
                 design = yield from self._improve(design, ("entries",), 0.1)
             return design, (yield from self.score(design))
         self._judges, keys = list(self._root), ("promises", "gains")[: 1 + with_backup]
-        for count in range(1, _MOST_JUDGES + 1):
+        for count in range(1, 1 + (_MOST_JUDGES if with_backup else 2)):
             design = yield from self._improve(design, keys, 0.3)
             by_judges = yield from self.score(design)
             if by_judges.shortfall:
@@ -128,18 +130,18 @@ class Search:
 
     def score(self, design: Design, judges: Collection[str] | None = None) -> Program[Score]:
         """Also keeps the `assessments` of the judges in this process."""
-        self.assessments, worst = {}, np.zeros(3 + self._samples)
+        self.assessments, worst = {}, np.zeros(4 + self._samples)
         for name in self._root if design.radius is None else judges or self._judges:
             judge = self.judge(name, design.radius, self._promises_of(design))
             F = judge.region.gain(self.designer.backups(design, judge.region.members))
             self.assessments[name] = found = judge.assess(F)
-            own = [found.shortfall, found.horizon, judge.cost(F), *found.levels]
+            own = [found.shortfall, found.horizon, judge.cost(F), 1 - judge.reach(found), *found.levels]
             worst = np.fmax(worst, np.minimum(own, 1e100))
         _, agreed = yield from agree(minima=-worst)
-        shortfall, horizon, cost_s = (-agreed[:3]).tolist()
-        score = Score(shortfall, horizon, cost_s, -agreed[3:])
+        shortfall, horizon, cost_s, unreached = (-agreed[:4]).tolist()
+        score = Score(shortfall, horizon, cost_s, 1 - unreached, -agreed[4:])
         self.evaluations += 1
-        yield Progress(score.size or None)
+        yield Progress(score.reach or None)
         return score
 
     def judge(
@@ -173,10 +175,10 @@ class Search:
 
         start = np.concatenate([getattr(design, key) for key in keys])
         first = yield from self.score(design)
-        if keys == ("promises",) and first.shortfall >= UNCERTAIN:
-            return design  # promises bear on the disturbances alone
-        most = (12 if keys == ("promises",) else 24) * len(start)
-        evaluations = int(np.clip(_STAGE_S / first.cost_s, 10, most))
+        seconds, most, enough = _STAGES[keys[-1]]
+        if design.radius is None and first.reach > enough:
+            return design
+        evaluations = int(np.clip(seconds / first.cost_s, 12, most * len(start)))
         return changed((yield from minimise(loss, start, step, evaluations, self._options.seed)))
 
     def _add_worst_off(self) -> Program[None]:
