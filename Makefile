@@ -36,7 +36,9 @@ faults: $(VENV)/.has-core
 deployment: $(VENV)/.has-core
 	$(BIN)/safemesh deploy examples/chain3.toml --learner push --plant worst --out .
 
+# ampyc lists Jupyter and Qt among its needs. Those that its filter has are in the bench extra.
 bench: $(VENV)/.has-bench
+	$(BIN)/python -m pip install --quiet --no-deps ampyc==0.0.3
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy and import-linter skip the folders that pyproject.toml maps into the package, so they get a

@@ -11,6 +11,7 @@ NAMES = (
     "sizes",
     "implicit",
     "filters",
+    "lookahead",
     "fleet",
     "footprint",
     "latency",

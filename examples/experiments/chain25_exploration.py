@@ -14,6 +14,7 @@ from common import (
     SEEDS,
     Array,
     Numbers,
+    Wanted,
     label,
     main,
     panels,
@@ -120,15 +121,13 @@ def explore(env: ParallelNetworkEnv, network: safemesh.Network, seed: int, by_ch
     return Run(by_mass, broken, float(np.mean(overridden)), doubt, error)
 
 
-def run(size: Size, out: Path) -> Numbers:
+def run(size: Size, out: Path, wanted: Wanted) -> Numbers:
     network = safemesh.load_network(EXAMPLES / "chain25.toml")
-    certificates: dict[FilterKind, safemesh.Certificate | None] = {
-        "none": None,
-        "explicit": safemesh.synthesize(network, sets=size.sets),
-        "local": safemesh.synthesize(network, shape="product"),
-    }
+    options = {"explicit": {"sets": size.sets}, "local": {"shape": "product"}}
+    options["lookahead"] = {"shape": "lookahead"}
     guided, random = {}, {}
-    for kind, certificate in certificates.items():
+    for kind in wanted(["none", *options]):
+        certificate = safemesh.synthesize(network, **options[kind]) if kind in options else None
         print(f"Exploration, {label(kind)}", flush=True)
         env = ParallelNetworkEnv(network, certificate, filter=kind, max_steps=size.steps)
         guided[kind] = [explore(env, network, seed, by_chance=False) for seed in SEEDS]
@@ -167,7 +166,7 @@ def draw_states(runs: dict[FilterKind, Run], network: safemesh.Network, out: Pat
         ax.set(xlabel="time (s)", ylabel="position", ylim=(-widest, widest))
         ax.label_outer()
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     figure.savefig(out / "chain25_states.png")
 
@@ -185,7 +184,7 @@ def draw_learning(
     doubt.set(title="Posterior deviation within the limits", xlabel="steps", ylim=(0, None))
     error.set(title="Error of the learned acceleration", xlabel="steps", ylim=(0, None))
     figure.legend(
-        *doubt.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *doubt.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     figure.savefig(out / "chain25_learning.png")
 

@@ -3,7 +3,7 @@
 import argparse
 import json
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,23 +18,33 @@ from safemesh.files import write_text
 Array = NDArray[np.float64]
 Numbers = dict[str, Any]
 Size = TypeVar("Size")
+Wanted = Callable[[Sequence[str]], list[str]]
+"""Of an experiment's filters, those that are to be run."""
 
 EXAMPLES = Path(__file__).resolve().parents[1]
 SEEDS = (0, 1, 2)
 COLOURS = {"none": "#D55E00", "explicit": "#0072B2", "implicit": "#009E73", "local": "#009E73"}
+COLOURS["lookahead"] = "#CC79A7"
 
 
 def main(
-    description: str | None, sizes: Mapping[str, Size], run: Callable[[Size, Path], Numbers]
+    description: str | None, sizes: Mapping[str, Size], run: Callable[[Size, Path, Wanted], Numbers]
 ) -> None:
     """Run an experiment at the size asked for, and write what it returns to numbers.json."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--size", choices=list(sizes), default="quick")
     parser.add_argument("--out", type=Path, required=True, help="folder for figures and numbers")
+    parser.add_argument("--only", choices=list(COLOURS), help="run one filter, and not all")
     arguments = parser.parse_args()
+
+    def wanted(filters: Sequence[str]) -> list[str]:
+        if arguments.only not in (None, *filters):
+            raise InputError(f"this experiment has the filters {', '.join(filters)}")
+        return [name for name in filters if arguments.only in (None, name)]
+
     try:
         _make_folder(arguments.out)
-        numbers = {"size": arguments.size, **run(sizes[arguments.size], arguments.out)}
+        numbers = {"size": arguments.size, **run(sizes[arguments.size], arguments.out, wanted)}
         write_text(arguments.out / "numbers.json", json.dumps(numbers, indent=1) + "\n")
     except SafemeshError as error:
         print(f"error: {error}", file=sys.stderr)

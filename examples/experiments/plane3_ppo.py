@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import Numbers, main
+from common import Numbers, Wanted, main
 from learners import ppo
 from plane3_sets import draw_cross_sections, measure_coverage, plane3
-from training import Schedule, compare
+from training import LookAheadEnv, Schedule, compare
 
 import safemesh
 from safemesh.envs import NetworkEnv
@@ -30,29 +30,30 @@ SIZES = {
 TYPICAL_STATE = np.tile([0.3, 3.0], 6)  # normalised: positions by their limit, velocities not
 
 
-def run(size: Size, out: Path) -> Numbers:
+def run(size: Size, out: Path, wanted: Wanted) -> Numbers:
+    filters = wanted(["none", "explicit", "lookahead"])
+    numbers = {"learning": learn(size.schedule, filters, out / "plane3_ppo.png")}
+    if "explicit" not in filters:
+        return numbers
     draw_cross_sections(out / "plane3_sets.png")
     figure = out / "plane3_coverage.png"
     coverage = measure_coverage(size.uncertainties, size.most_sets, size.partitions, figure)
-    return {"coverage": coverage, "learning": learn(size.schedule, out / "plane3_ppo.png")}
+    return {"coverage": coverage, **numbers}
 
 
-def learn(schedule: Schedule, figure: Path) -> Numbers:
+def learn(schedule: Schedule, filters: list[FilterKind], figure: Path) -> Numbers:
     network = plane3(0.2)
     certificate = safemesh.synthesize(network, sets=15)
+    lookahead = safemesh.synthesize(network, shape="lookahead")
+    options = {"plant": "nominal", "normalize": True, "max_steps": schedule.steps}
 
     def make_env(kind: FilterKind) -> NetworkEnv:
-        return NetworkEnv(
-            network,
-            certificate,
-            filter=kind,
-            plant="nominal",
-            normalize=True,
-            max_steps=schedule.steps,
-        )
+        if kind == "lookahead":
+            return LookAheadEnv(lookahead, make_env("none"), **options)
+        return NetworkEnv(network, certificate, filter=kind, **options)
 
     learner = partial(ppo, TYPICAL_STATE)
-    return compare("PPO", make_env, learner, ["none", "explicit"], schedule, figure)
+    return compare("PPO", make_env, learner, filters, schedule, figure)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 from common import COLOURS, SEEDS, Array, Numbers, label, panels, plot_band, rounded
 from numpy.typing import NDArray
 
+from safemesh import Certificate, SafetyFilter
 from safemesh.envs import NetworkEnv
 from safemesh.options import FilterKind
 
@@ -50,6 +51,23 @@ class Curves:
     broken: Array
     overridden: Array
     change: Array
+
+
+class LookAheadEnv(NetworkEnv):
+    """Starts each episode where `like` would, so that returns compare. Its own set is far larger.
+
+    The rare start that lies outside its own set is drawn in.
+    """
+
+    def __init__(self, certificate: Certificate, like: NetworkEnv, **options: Any) -> None:
+        super().__init__(certificate.network, certificate, **options)
+        self._like, self._guard = like, SafetyFilter(certificate)
+        self._rest = certificate.network.operating_state
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        start = self._like.reset(seed=seed)[1]["state"]
+        start = self._rest + (start - self._rest) / max(1, 1.01 * self._guard.level(start))
+        return super().reset(seed=seed, options={"state": start})
 
 
 class RandomPolicy:
@@ -167,6 +185,6 @@ def _draw(
     broken.set(title="Steps with a broken limit, so far", xlabel="episodes")
     overridden.set(title="Inputs overridden (%)", xlabel="episodes", ylim=(0, None))
     figure.legend(
-        *returns.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *returns.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     figure.savefig(path)

@@ -32,7 +32,7 @@ def assert_only_the_unfiltered_break_limits(results, filters):
 
 def test_ppo_in_the_plane(tmp_path):
     numbers = run("plane3_ppo", tmp_path, ["plane3_sets", "plane3_coverage", "plane3_ppo"])
-    assert_only_the_unfiltered_break_limits(numbers["learning"], ["explicit"])
+    assert_only_the_unfiltered_break_limits(numbers["learning"], ["explicit", "lookahead"])
     for result in numbers["learning"].values():
         assert len(result["last_return"]) == 3
         assert min(result["last_return"]) > max(result["random_return"]) + 1
@@ -42,7 +42,9 @@ def test_ppo_in_the_plane(tmp_path):
 
 def test_exploration_on_25_masses(tmp_path):
     numbers = run("chain25_exploration", tmp_path, ["chain25_states", "chain25_learning"])
-    assert_only_the_unfiltered_break_limits(numbers["exploration"], ["explicit", "local"])
+    assert_only_the_unfiltered_break_limits(
+        numbers["exploration"], ["explicit", "local", "lookahead"]
+    )
     for kind, result in numbers["exploration"].items():
         assert (result["largest_position"] > 1) == (kind == "none")
         assert max(result["last_error"]) < min(result["first_error"]) / 2
@@ -52,7 +54,9 @@ def test_exploration_on_25_masses(tmp_path):
 
 def test_double_dqn_on_three_masses(tmp_path):
     numbers = run("chain3_dqn", tmp_path, ["chain3_dqn"])
-    assert_only_the_unfiltered_break_limits(numbers["learning"], ["implicit", "explicit"])
+    assert_only_the_unfiltered_break_limits(
+        numbers["learning"], ["implicit", "explicit", "lookahead"]
+    )
 
 
 def test_double_dqn_picks_the_next_action_with_its_present_weights(monkeypatch):

@@ -2,7 +2,8 @@
 
 Each trial has a stormy phase and then a healed one, since a filter that always applied the backup
 would pass every test of safety. The checks here use the certificate's matrices and nothing else of
-safemesh, so that they stand apart from the audit and the filters.
+safemesh, so that they stand apart from the audit and the filters. The look-ahead set may be left
+harmlessly, so it is judged by the limits alone.
 """
 
 import argparse
@@ -12,8 +13,9 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
+import networkx as nx
 import numpy as np
 
 import safemesh
@@ -21,9 +23,11 @@ from safemesh.plant.learners import PushLearner
 from safemesh.protocol.faults import Fault
 from support import simulated
 from support.random_networks import random_network
+from support.real_networks import random_real_network
 
 PERIOD_S = 0.2
 SCHEDULES_A_PLANT = 6
+LOOKAHEAD_SCHEDULES = 12
 HEALED_STEPS = 40
 _GENTLE_STEPS = 15
 _SETTLING_STEPS = 5  # outlasts the longest delay, and a restart
@@ -50,7 +54,43 @@ def _certificate(plant_seed, shape, links):
         return None
 
 
-def draw_trial(seed, steps):
+@cache
+def _lookahead_certificate(plant_seed):
+    """Masses on a line, or a random plant. Short horizons lean hardest on the terminal box."""
+    chance = random.Random(plant_seed)
+    horizon, radius = chance.choice([3, 8, 20, 40]), chance.choice([None, 1, 1, 2])
+    if plant_seed % 2:
+        network = random_real_network(plant_seed)
+    else:
+        springs = {"stiffness": chance.choice([0.2, 0.5]), "damping": chance.choice([0.1, 0.5])}
+        line = nx.path_graph(chance.randint(3, 5))
+        network = safemesh.mass_spring(line, **springs, ground_stiffness=0.5, max_force=3, dt=0.2)
+    try:
+        return safemesh.synthesize(network, shape="lookahead", horizon=horizon, radius=radius)
+    except safemesh.SynthesisError:
+        return None
+
+
+def draw_lookahead_trial(seed, steps):
+    chance, certificate = random.Random(seed), _lookahead_certificate(seed // LOOKAHEAD_SCHEDULES)
+    if certificate is None:
+        return None
+    is_real_time = chance.random() < 0.9
+    options = {
+        "steps": steps,
+        "seed": seed,
+        "filter": "lookahead",
+        "learner": "support.campaign:" + chance.choice(["Pusher", "Restless"]),
+        "period_s": PERIOD_S if is_real_time else None,
+    }
+    faults = [
+        _draw_fault(chance, certificate.network, steps - HEALED_STEPS, is_real_time)
+        for _ in range(chance.randint(1, 6))
+    ]
+    return Trial(seed, certificate, options, faults)
+
+
+def draw_ellipsoid_trial(seed, steps):
     """The trial with this seed, or None if its plant has no certificate of the kind drawn."""
     chance = random.Random(seed)
     kind = chance.choices(["lossy", "product", "reliable"], [5, 2, 1])[0]
@@ -174,8 +214,9 @@ def check_trial(trial):
     require(outcome.failure is None, outcome.failure)
     network, states, reasons = trial.certificate.network, outcome.states, outcome.column("reasons")
     require(len(reasons) == trial.options["steps"], "the trace has a hole")
-    level = levels(trial.certificate, states)
-    require((level <= 1).all(), f"left the set at step {np.argmax(~(level <= 1))}")
+    if trial.certificate.shape != "lookahead":
+        level = levels(trial.certificate, states)
+        require((level <= 1).all(), f"left the set at step {np.argmax(~(level <= 1))}")
     applied = np.array(outcome.column("applied"))
     require(not _breaks_a_limit(network, states, applied), "a limit was broken")
     alarms = [event for event in outcome.events if event["kind"] not in ("joined", "learner")]
@@ -187,10 +228,16 @@ def check_trial(trial):
     return outcome.reasons + Counter(trials=1)
 
 
-def run_seeds(seeds, steps):
+FAMILIES = {
+    "ellipsoids": (draw_ellipsoid_trial, SCHEDULES_A_PLANT),
+    "lookahead": (draw_lookahead_trial, LOOKAHEAD_SCHEDULES),
+}
+
+
+def run_seeds(seeds, steps, family="ellipsoids"):
     counts = Counter()
     for seed in seeds:
-        trial = draw_trial(seed, steps)
+        trial = FAMILIES[family][0](seed, steps)
         if trial is None:
             counts["no certificate"] += 1
         else:
@@ -205,23 +252,28 @@ def main():
     parser.add_argument("--steps", type=int, default=300, help="of each trial")
     parser.add_argument("--seed", type=int, help="replay this one trial")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--family", choices=FAMILIES, help="of sets; by default each in turn")
     arguments = parser.parse_args()
-    counts, began_s, plant = Counter(), time.monotonic(), 0
-    try:
-        if arguments.seed is not None:
-            print(dict(run_seeds([arguments.seed], arguments.steps)))
-            return
-        with ProcessPoolExecutor(arguments.workers) as pool:
-            while counts["agent-steps"] < arguments.agent_steps:
-                plants, plant = range(plant, plant + 8), plant + 8
-                seeds = [range(p * SCHEDULES_A_PLANT, (p + 1) * SCHEDULES_A_PLANT) for p in plants]
-                counts = sum(pool.map(run_seeds, seeds, [arguments.steps] * len(seeds)), counts)
-                print(
-                    f"{counts['agent-steps']:>9,} agent-steps, {time.monotonic() - began_s:.0f} s"
-                )
-    except CampaignFailure as failure:
-        sys.exit(f"{failure}\nReplay: PYTHONPATH=tests python -m support.campaign --seed SEED")
-    print(f"No limit broken and no exit from a set, on {plant} plants: {dict(counts)}")
+    for family in [arguments.family] if arguments.family else FAMILIES:
+        run = partial(run_seeds, steps=arguments.steps, family=family)
+        try:
+            counts = run([arguments.seed]) if arguments.seed is not None else _many(run, arguments)
+        except CampaignFailure as failure:
+            replay = f"PYTHONPATH=tests python -m support.campaign --family {family} --seed SEED"
+            sys.exit(f"{failure}\nReplay: {replay}")
+        print(f"{family}: no limit broken and no guarantee lost: {dict(counts)}")
+
+
+def _many(run, arguments):
+    counts, began_s, each = Counter(), time.monotonic(), FAMILIES[run.keywords["family"]][1]
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        while counts["agent-steps"] < arguments.agent_steps:
+            plants = range(counts["plants"], counts["plants"] + 4 * arguments.workers)
+            seeds = [range(plant * each, (plant + 1) * each) for plant in plants]
+            counts = sum(pool.map(run, seeds), counts + Counter(plants=len(plants)))
+            took_s = time.monotonic() - began_s
+            print(f"{counts['agent-steps']:>9,} agent-steps, {took_s:.0f} s", flush=True)
+    return counts
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ class Forecast:
         first_rows, past, feedback = self._step.first_rows, self._channel_past, self._feedback
         count, cases = len(first_rows), values.shape[2]
         rho = np.zeros((len(values), count, cases))
-        run, now = rho.reshape(-1, cases), self.steps * count
+        run, now = rho.reshape(len(rho) * count, cases), self.steps * count
         for t, bounds in enumerate(np.abs(values[:, self.channel_rows]) if count else ()):
             bounds += past[:, now - t * count : now] @ run[: t * count]
             sizes = np.maximum.reduceat(bounds, first_rows)
@@ -95,7 +95,7 @@ class Forecast:
         return self._convolve(self._spectrum(self._gains[:, self.state_rows, :-1]), rho)
 
     def last_state_spread(self, rho: Array) -> Array:
-        return np.asarray(self._state_past @ rho.reshape(-1, rho.shape[2]))
+        return np.asarray(self._state_past @ rho.reshape(self._state_past.shape[1], rho.shape[2]))
 
     @cached_property
     def _limit_spectrum(self) -> NDArray[np.complex128]:
@@ -113,7 +113,7 @@ class Forecast:
         """The rows' values after each of these powers of the closed loop."""
         paths = (states.T @ powers.mT).reshape(-1, len(states))
         values: Array = paths @ self._closed_rows.T
-        return values.reshape(len(powers), states.shape[1], -1).mT
+        return values.reshape(len(powers), states.shape[1], len(self._rows)).mT
 
     def _largest(self, columns: Array, weights: Array) -> Array:
         """The largest |v_t| for z = columns · (weights ∘ w), |w| ≤ 1."""

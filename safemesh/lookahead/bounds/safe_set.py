@@ -78,7 +78,7 @@ class SafeSet:
         last += forecast.last_state_spread(rho)
         return np.vstack(
             [
-                (sides * self._sides).reshape(-1, z.shape[1]),
+                (sides * self._sides).reshape(T * len(self._sides), z.shape[1]),
                 last / self._box[:, None],
                 np.abs(z).max(axis=0) / LARGEST,
             ]

@@ -75,10 +75,15 @@ class Grantor:
         is_short = ~(self._at_most @ sizes <= spendable) & holds
         for case in np.flatnonzero(is_short.any(axis=0)):
             rows = np.flatnonzero(is_short[:, case])
-            demands = np.maximum(self._unit_demands[rows] @ (sizes[:, [case]] * self._whose), 0)
-            allowed = share_equally(spendable[rows, case], demands)
+            effects = self._unit_demands[rows] @ (sizes[:, [case]] * self._whose)
+            allowed = share_equally(spendable[rows, case], as_demands(effects))
             shares[:, case], cut_by[:, case] = allowed.min(axis=0), rows[allowed.argmin(axis=0)]
         return Grants(np.fmax(np.floor(shares * RESOLUTION), 0) / RESOLUTION, cut_by, holds)
+
+
+def as_demands(effects: Array) -> Array:
+    """A change that helps a row counts for nothing, since its agent may yet fall back."""
+    return np.maximum(effects, 0)
 
 
 def share_equally(slack: Array, demands: Array) -> Array:

@@ -141,7 +141,9 @@ class Judge:
             if shorter.shortfall or np.mean(best.levels / shorter.levels) < _KEPT_REACH:
                 break
             horizon = int(0.8 * horizon)
-        return with_horizon(horizon), Terminal(horizon, settling, box)
+        # One step more, since an input must take the state to where that horizon is enough.
+        horizon = self._horizon or horizon + 1
+        return best, Terminal(horizon, settling, box)
 
     def _decay(self, F: Array) -> float:
         """The share of the slowest mode that is left after a step."""

@@ -20,7 +20,7 @@ _EFFORTS = 4.0 ** np.arange(-3, 5)
 _MOST_FACTORS = 8
 _MOST_ENTRIES = 24
 _STAGES = {"promises": (0.5, 8, 1.0), "gains": (8.0, 20, 0.95), "entries": (14.0, 24, 0.85)}
-"""For what is tuned: its seconds, its most evaluations for each number, and a reach that will do."""
+"""For what is tuned: its seconds, its evaluations for each number, and a reach that will do."""
 _HORIZON_PRICE = 0.015  # of the reach, for a horizon that is e times as long
 _NO_SET = 100.0
 _MOST_JUDGES = 5
@@ -135,7 +135,13 @@ class Search:
             judge = self.judge(name, design.radius, self._promises_of(design))
             F = judge.region.gain(self.designer.backups(design, judge.region.members))
             self.assessments[name] = found = judge.assess(F)
-            own = [found.shortfall, found.horizon, judge.cost(F), 1 - judge.reach(found), *found.levels]
+            own = [
+                found.shortfall,
+                found.horizon,
+                judge.cost(F),
+                1 - judge.reach(found),
+                *found.levels,
+            ]
             worst = np.fmax(worst, np.minimum(own, 1e100))
         _, agreed = yield from agree(minima=-worst)
         shortfall, horizon, cost_s, unreached = (-agreed[:4]).tolist()

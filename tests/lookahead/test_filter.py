@@ -1,0 +1,128 @@
+"""The filter in one process, against plants that the tests step themselves."""
+
+import itertools
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+
+from safemesh import Network, SafetyFilter
+from support import examples
+from support.small_plants import cart, certified_line, certify, single
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(outside|model|guarantee)")
+
+
+def test_an_uncertain_input_counts_in_its_own_step():
+    guard = SafetyFilter(certify(single({"parameters": {"b": {"range": [0.7, 1.3]}}}, B=[["b"]])))
+    decision = guard.filter([0.0], [1.0])
+    assert decision.reason == "blended" and 0.99 < 1.3 * decision.applied[0] <= 1
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_agents_have_their_own_copy_of_a_parameter_unless_it_is_shared(is_shared):
+    """k pushes a up and b down, so their sum is safe from it only if it is one k."""
+    agent = {"states": ["x"], "inputs": ["u"], "B": [[1]], "input_bounds": [-1, 1]}
+    limit = {"terms": {"a": [1], "b": [1]}, "max": 1}
+    a = agent | {"name": "a", "A": [["k"]], "state_bounds": [-1, 1], "constraints": [limit]}
+    b = agent | {"name": "b", "A": [[0]], "coupling": {"a": [["-k"]]}, "state_bounds": [-9, 9]}
+    document = {"time": "discrete", "dt": 1, "parameters": {"k": {"range": [-0.2, 0.2]}}}
+    document |= {"agents": [a, b], "shared_parameters": ["k"] if is_shared else False}
+    guard = SafetyFilter(certify(Network.from_document(document)))
+    total = guard.filter([0.5, 0], [0, 1]).applied.sum()
+    assert total == pytest.approx(1 if is_shared else 0.8, abs=1e-3)
+
+
+@cache
+def slow_cart():
+    mixed = {"terms": {"a": [0, 1]}, "inputs": {"a": [1]}, "max": 1.2}
+    keys = {
+        "input_rate_bounds": [-2, 1.6],
+        "constraints": [mixed],
+        "noise_bounds": [[-0.01, 0.01]] * 2,
+    }
+    return certify(cart({"delay": 0.25, "discretization": "euler"}, **keys))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_with_delay_noise_and_rates_an_enemy_comes_near_a_limit_and_never_past(side):
+    guard, x, acting, farthest = SafetyFilter(slow_cart()), np.zeros(2), 0.0, 0.0
+    for _ in range(120):
+        decision = guard.filter(x - 0.01 * side, [side])
+        gain = 1.2 if side * acting > 0 else 0.8
+        assert x[1] + acting <= 1.2 and -0.5 <= decision.applied[0] - acting <= 0.4
+        x, acting = x + 0.25 * np.array([x[1], gain * acting + 0.05 * side]), decision.applied[0]
+        assert np.abs(x).max() <= 1 and abs(acting) <= 1 and decision.reason != "outside"
+        farthest = max(farthest, side * x[0])
+    assert farthest > 0.9
+
+
+def test_it_remembers_its_inputs_until_it_is_told_otherwise():
+    guard = SafetyFilter(slow_cart())
+    first = guard.filter([0, 0], [0.3]).applied
+    assert pickle.loads(pickle.dumps(guard)).level([0, 0]) == guard.level([0, 0]) > 0
+    assert guard.filter([0, 0], [-1], previous=[0.1]).applied == pytest.approx(-0.4, abs=1e-4)
+    guard.reset()
+    assert guard.level([0, 0]) == 0 and guard.filter([0, 0], [0.3]).applied == first == 0.3
+
+
+def test_outside_means_that_the_guarantee_has_not_started():
+    guard = SafetyFilter(certify(single(noise_bounds=[-0.1, 0.1])))
+    edge = guard.filter([0.0], [1.0]).applied + 0.2  # both readings were as wrong as can be
+    assert not guard.contains(edge)
+    assert guard.filter(edge, [1.0]).reason == "backup"
+    guard.reset()
+    assert guard.filter(edge, [1.0]).reason == "outside"
+
+
+def test_a_backup_that_has_to_be_clipped_ends_the_guarantee():
+    guard = SafetyFilter(certified_line())
+    guard.filter(np.zeros(14), np.zeros(7))
+    decision = guard.filter(np.full(14, 1e300), np.zeros(7))
+    assert decision.reason == "outside" and decision.set is None
+    assert (np.abs(decision.applied) <= 1).all()
+
+
+def test_a_batch_is_so_many_first_steps():
+    guard, rng = SafetyFilter(certified_line()), np.random.default_rng(0)
+    states = rng.uniform(-1, 1, (60, 14)) * rng.uniform(0, 0.7, (60, 1))
+    proposed = rng.uniform(-1.2, 1.2, (60, 7))
+    proposed[::9, 2] = np.nan
+    batch = guard.filter_batch(states, proposed)
+    assert {"outside", "invalid", "blended", "clipped", "accepted"} <= set(batch.reasons.flat)
+    for k, (state, wanted) in enumerate(zip(states, proposed, strict=True)):
+        guard.reset()
+        decision = guard.filter(state, wanted)
+        assert decision.reasons == tuple(batch.reasons[k])
+        np.testing.assert_allclose(decision.applied, batch.applied[k], atol=1e-7)
+    assert guard.filter_batch(states[:0], proposed[:0]).applied.shape == (0, 7)
+
+
+def test_an_input_with_no_limit_may_be_asked_for_at_any_size():
+    guard = SafetyFilter(certify(single(input_bounds=[-np.inf, np.inf])))
+    for wanted in (2.0, 1e9, 1.7e308):
+        assert 0.99 < guard.filter([0.0], [wanted]).applied[0] <= 1
+
+
+def test_whoever_falls_back_the_next_state_is_safe():
+    certificate, rng = certified_line(), np.random.default_rng(1)
+    guard, network = SafetyFilter(certificate), certificate.network
+    for _ in range(6):
+        x = certificate.geometry.draw(rng)
+        x *= 0.98 * certificate.geometry.how_far(x[None])
+        backup, applied = guard.filter_batch([x, x], [[np.nan] * 7, rng.choice([-1, 1], 7)]).applied
+        inputs = np.where(list(itertools.product((True, False), repeat=7)), applied, backup)
+        moved = [
+            np.hstack([x[network.state_slices[j]] for j in model.blocks]) @ model.A[0].T
+            + inputs[:, [k]] @ model.B[0].T
+            for k, model in enumerate(network.agents.values())
+        ]
+        assert certificate.geometry.levels(np.hstack(moved)).max() <= 1.02
+
+
+@pytest.mark.parametrize("name", ["chain3", "power4"])
+def test_a_learner_that_keeps_well_within_the_limits_is_left_alone(name):
+    states, inputs = examples.moderate_run(examples.network(name), 300)
+    batch = SafetyFilter(examples.lookahead(name)).filter_batch(states, inputs)
+    assert (batch.reasons == "accepted").mean() >= 0.95
