@@ -46,10 +46,14 @@ class Forecast:
 
         # Oldest first, so that a sum over the past is one product with a run of ρ.
         past = self._gains[::-1, :, :-1].transpose(1, 0, 2)
-        self._channel_past, self._state_past = (
+        on_channels, self._state_past = (
             past[rows].reshape(rows.stop - rows.start, past[0].size)
             for rows in (self.channel_rows, self.state_rows)
         )
+        count = len(step.first_rows)
+        self._channel_past = [
+            on_channels[:, (steps - t) * count : steps * count] for t in range(steps + 1)
+        ]
         self._feedback = own_step_feedback(step)
 
     def values(self, z: Array) -> Array:
@@ -78,14 +82,16 @@ class Forecast:
 
     def channel_sizes(self, values: Array) -> Array:
         """ρ, of shape (steps + 1, channels, cases), for these values of the rows."""
-        first_rows, past, feedback = self._step.first_rows, self._channel_past, self._feedback
+        first_rows, feedback = self._step.first_rows, self._feedback
         count, cases = len(first_rows), values.shape[2]
         rho = np.zeros((len(values), count, cases))
-        run, now = rho.reshape(len(rho) * count, cases), self.steps * count
-        for t, bounds in enumerate(np.abs(values[:, self.channel_rows]) if count else ()):
-            bounds += past[:, now - t * count : now] @ run[: t * count]
-            sizes = np.maximum.reduceat(bounds, first_rows)
-            rho[t] = sizes if feedback is None else feedback @ sizes
+        run, largest = rho.reshape(len(rho) * count, cases), np.maximum.reduceat
+        steps = zip(np.abs(values[:, self.channel_rows]), self._channel_past, rho, strict=True)
+        for bounds, past, sizes in steps if count else ():
+            bounds += past @ run[: past.shape[1]]
+            largest(bounds, first_rows, 0, None, sizes)
+            if feedback is not None:
+                sizes[:] = feedback @ sizes
         return rho
 
     def limit_spread(self, rho: Array) -> Array:
@@ -111,8 +117,8 @@ class Forecast:
 
     def _later(self, powers: Array, states: Array) -> Array:
         """The rows' values after each of these powers of the closed loop."""
-        paths = (states.T @ powers.mT).reshape(-1, len(states))
-        values: Array = paths @ self._closed_rows.T
+        paths = (powers.reshape(-1, len(states)) @ states).reshape(len(powers), *states.shape)
+        values: Array = paths.mT.reshape(-1, len(states)) @ self._closed_rows.T
         return values.reshape(len(powers), states.shape[1], len(self._rows)).mT
 
     def _largest(self, columns: Array, weights: Array) -> Array:

@@ -73,13 +73,15 @@ class SafeSet:
         rho = forecast.channel_sizes(values)
         limits = values[:T, forecast.limit_rows]
         spread = forecast.limit_spread(rho)[:T]
-        sides = np.hstack([spread + limits, spread - limits if is_signed else spread + limits])
+        sides = np.concatenate(
+            [spread + limits, spread - limits if is_signed else spread + limits], 1
+        )
         last = np.abs(values[T, forecast.state_rows])
         last += forecast.last_state_spread(rho)
-        return np.vstack(
+        return np.concatenate(
             [
                 (sides * self._sides).reshape(T * len(self._sides), z.shape[1]),
                 last / self._box[:, None],
-                np.abs(z).max(axis=0) / LARGEST,
+                np.abs(z).max(axis=0, keepdims=True) / LARGEST,
             ]
         )

@@ -46,7 +46,8 @@ class OwnBackup:
         if len(previous) < model.memory:
             raise ValueError(f"{model.name}'s backup needs its last {model.memory} inputs")
         past = previous[: model.memory] - model.operating_input
-        return np.nan_to_num(np.append(state - model.operating_state, past)).clip(-HUGE, HUGE)
+        extended = np.concatenate([state - model.operating_state, past.ravel()])
+        return np.fmin(np.fmax(extended, -HUGE), HUGE)
 
     def last(self, previous: Array) -> Array:
         return previous[0] if len(previous) else self.actuators.operating
@@ -84,11 +85,14 @@ class LookAheadAgent(AgentFilter):
     def choose(self, sample: Sample) -> Program[Choice]:
         actuators, last = self._own.actuators, self._own.last(sample.previous)
         proposed = or_nan(sample.proposal, self._grantor.region.members[self._name].model)
-        wanted = actuators.project(np.nan_to_num(proposed), last) - actuators.operating
-        flag = _NO_PROPOSAL if sample.proposal is None else _PROPOSAL
+        flag, wanted = _NO_PROPOSAL, actuators.operating
+        if sample.proposal is not None:
+            flag, wanted = _PROPOSAL, actuators.project(proposed, last)
         samples = np.zeros(sum(slot.stop - slot.start for slot in self._slots.values()))
         extended = self._own.extended(sample.state, sample.previous)
-        samples[self._slots[self._name]] = np.concatenate([[flag], extended, wanted])
+        samples[self._slots[self._name]] = np.concatenate(
+            [[flag], extended, wanted - actuators.operating]
+        )
 
         samples = yield from self._spread(samples)
         with np.errstate(all="ignore"):

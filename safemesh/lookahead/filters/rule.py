@@ -40,6 +40,7 @@ class Rule:
         self.actuators = actuators
         counts = [own.stop - own.start for own in actuators.slices.values()]
         self._owners = np.repeat(np.arange(len(counts)), counts)
+        self._has_one_each = set(counts) == {1}
         self._ends = np.cumsum([0, *counts])
 
     def request(self, backup: Array, proposed: Array, last: Array) -> Request:
@@ -68,6 +69,8 @@ class Rule:
 
     def _any(self, flags: Flags) -> Flags:
         """For each agent, whether any of its inputs has the flag."""
+        if self._has_one_each:
+            return flags
         counts = np.zeros((len(flags), len(self._owners) + 1))
         np.cumsum(flags, axis=1, out=counts[:, 1:])
         return np.diff(counts[:, self._ends]) > 0
