@@ -86,7 +86,7 @@ def test_a_backup_that_has_to_be_clipped_ends_the_guarantee():
 
 def test_a_batch_is_so_many_first_steps():
     guard, rng = SafetyFilter(certified_line()), np.random.default_rng(0)
-    states = rng.uniform(-1, 1, (60, 14)) * rng.uniform(0, 0.7, (60, 1))
+    states = rng.uniform(-1, 1, (60, 14)) * rng.uniform(0, 1.2, (60, 1))
     proposed = rng.uniform(-1.2, 1.2, (60, 7))
     proposed[::9, 2] = np.nan
     batch = guard.filter_batch(states, proposed)

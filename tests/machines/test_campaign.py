@@ -24,7 +24,7 @@ def test_with_the_papers_acceptance_test_the_campaign_finds_an_exit(monkeypatch)
 
 
 def test_random_faults_break_nothing_behind_the_lookahead_filter():
-    counts = campaign.run_seeds([0, 1, 12, 13], STEPS, "lookahead")
+    counts = campaign.run_seeds([0, 1, 24, 12], STEPS, "lookahead")
     assert counts["trials"] == 4
     assert min(counts[reason] for reason in ("accepted", "blended", "backup", "watchdog")) > 0
 
@@ -56,15 +56,15 @@ def with_a_share_for_the_unheard(monkeypatch):
 SPOILERS = {
     without_a_channel: 0,
     without_the_cut_off: 0,
-    without_the_terminal_box: 0,
-    with_a_share_for_the_unheard: 0,
+    without_the_terminal_box: 24,
+    with_a_share_for_the_unheard: 1,
 }
 
 
 @pytest.mark.parametrize("spoil", SPOILERS)
 def test_with_a_rule_of_the_lookahead_filter_spoiled_a_limit_breaks(spoil, monkeypatch):
+    """Unspoiled, these trials pass in the test above."""
     trial = campaign.draw_lookahead_trial(SPOILERS[spoil], STEPS)
-    campaign.check_trial(trial)
     spoil(monkeypatch)
     with pytest.raises(campaign.CampaignFailure, match="a limit was broken"):
         campaign.check_trial(trial)

@@ -58,13 +58,14 @@ def _certificate(plant_seed, shape, links):
 def _lookahead_certificate(plant_seed):
     """Masses on a line, or a random plant. Short horizons lean hardest on the terminal box."""
     chance = random.Random(plant_seed)
-    horizon, radius = chance.choice([3, 8, 20, 40]), chance.choice([None, 1, 1, 2])
+    horizon, radius = chance.choice([1, 8, 20, 40]), chance.choice([None, 1, 1, 2])
     if plant_seed % 2:
         network = random_real_network(plant_seed)
     else:
         springs = {"stiffness": chance.choice([0.2, 0.5]), "damping": chance.choice([0.1, 0.5])}
         line = nx.path_graph(chance.randint(3, 5))
-        network = safemesh.mass_spring(line, **springs, ground_stiffness=0.5, max_force=3, dt=0.2)
+        brakes = {"max_force": 1} if plant_seed % 4 else {"max_force": 3, "ground_stiffness": 0.5}
+        network = safemesh.mass_spring(line, **springs, **brakes, dt=0.2)
     try:
         return safemesh.synthesize(network, shape="lookahead", horizon=horizon, radius=radius)
     except safemesh.SynthesisError:
