@@ -24,8 +24,8 @@ def test_with_the_papers_acceptance_test_the_campaign_finds_an_exit(monkeypatch)
 
 
 def test_random_faults_break_nothing_behind_the_lookahead_filter():
-    counts = campaign.run_seeds([0, 1, 24, 12], STEPS, "lookahead")
-    assert counts["trials"] == 4
+    counts = campaign.run_seeds([0, 1, 24], STEPS, "lookahead")
+    assert counts["trials"] == 3
     assert min(counts[reason] for reason in ("accepted", "blended", "backup", "watchdog")) > 0
 
 

@@ -47,7 +47,7 @@ class OwnBackup:
             raise ValueError(f"{model.name}'s backup needs its last {model.memory} inputs")
         past = previous[: model.memory] - model.operating_input
         extended = np.concatenate([state - model.operating_state, past.ravel()])
-        return np.fmin(np.fmax(extended, -HUGE), HUGE)
+        return np.asarray(np.fmin(np.fmax(extended, -HUGE), HUGE))
 
     def last(self, previous: Array) -> Array:
         return previous[0] if len(previous) else self.actuators.operating

@@ -71,7 +71,10 @@ class Judge:
 
     def cost(self, F: Array) -> float:
         """Roughly the seconds that `assess` takes, by a count that every machine agrees on."""
-        steps, size = self._search_horizon(self._decay(F)), self.region.size
+        steps, size = (
+            max(self._search_horizon(self._decay(F)), self._horizon or 0),
+            self.region.size,
+        )
         generators = sum(push.generators.shape[1] for push in self._step.pushes)
         cases = self._samples.shape[1] + 4
         sums = len(self._step.channel_rows) * len(self._step.first_rows) * steps / 2 * cases
@@ -97,6 +100,8 @@ class Judge:
         if not shrinking < 0.95:
             return self._failure(UNCERTAIN, shrinking)
         used = limits[T, :, 1] + (limits[T, :, 1] - limits[T // 2, :, 1]) / (1 / shrinking - 1)
+        if self._horizon:
+            forecast = Forecast(self._step, F, self._horizon)
         return self._with_box(forecast, shape * self._largest_box(limits, used), used)
 
     @np.errstate(all="ignore")
@@ -152,7 +157,7 @@ class Judge:
 
     def _search_horizon(self, decay: float) -> int:
         steps = math.log(_SETTLED) / math.log(np.clip(decay, 1e-3, 1 - 1e-9))
-        return self._horizon or int(min(steps + 16, self._longest))
+        return int(min(steps + 16, self._longest))
 
     def _box_and_disturbed(self, forecast: Forecast) -> tuple[Array, Array, Array]:
         """The box's shape; then the use of each limit, and of that shape, at each step.
