@@ -21,7 +21,7 @@ from safemesh.protocol.messages import Command, Hello
 from safemesh.records.writer import RunWriter
 from safemesh.report import load_run
 from safemesh.report.verdict import judge
-from support import carts, fleets, simulated
+from support import carts, fleets, released, simulated
 
 LOSS_AND_A_KILL = [
     Fault("drop", probability=0.15),
@@ -212,3 +212,9 @@ def test_a_simulation_of_whole_steps_cannot_switch_within_one():
 def test_a_real_clock_needs_a_range_of_delays(delay, words):
     with pytest.warns(InputWarning, match=words):
         prepare_run(carts.network(delay=delay), plant="mine:rig", period_s=0.1)
+
+
+def test_a_stored_run_with_noise_and_a_delay_keeps_opening():
+    run = load_run(released.SAMPLES / "late-run")
+    assert run.applied.shape == (4, 2) and run.summary["passed"] == 8
+    assert run.certificate.network.fingerprint == carts.network().fingerprint

@@ -14,7 +14,7 @@ from safemesh.plant.moves import Moves
 from safemesh.plant.simulated import SimulatedPlant
 from safemesh.plant.timing import Timing
 from safemesh.safety_filter import Decision
-from support import carts, continuous, examples, online
+from support import carts, continuous, examples, online, real_networks
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -206,3 +206,22 @@ def test_a_wrapper_warns_when_something_inside_it_changes_the_action():
         for step in range(40):
             env.step([(-1) ** step] * 3)
     assert len(seen) == 1
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("name", ["chain3", "power4", "plane3", "microgrid6"])
+def test_the_enemy_from_outside_breaks_no_limit_of_the_examples(name):
+    network = real_networks.continuous_noisy_and_late(examples.network(name))
+    guard = SafetyFilter(safemesh.synthesize(network))
+    peak, passed = continuous.attack(network, guard.filter, 480, spell=40)
+    assert 0.9 < peak <= 1 and passed > 0.3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_plant_of_a_random_network_raises_a_false_alarm(seed):
+    network = real_networks.random_real_network(seed)
+    for kind in ("random", "worst"):
+        _, readings, inputs, _ = open_loop(network, kind, 12)
+        histories = Timing(network).histories(inputs, None)
+        for moves in (Moves(network), Moves(network, is_quick=True)):
+            assert not moves.misses(readings[:-1], histories, readings[1:]).any()
