@@ -6,13 +6,15 @@ from safemesh.certificate.share import Share
 from safemesh.interfaces import Subsystem
 from safemesh.model import AgentModel, Place
 from safemesh.options import PATIENCE_S, RunOptions, SynthesisOptions
+from safemesh.protocol.messages import PLANT
 
 
 @dataclass(frozen=True, eq=False)
 class AgentConfig:
     """An agent's own model and its job.
 
-    With `synthesis` and no `share`, it first finds its share. With `run`, it then filters.
+    With `synthesis` and no `share`, it first finds its share. With `run`, it then filters, on the
+    ticks of the process `plant`.
     """
 
     model: AgentModel
@@ -23,6 +25,7 @@ class AgentConfig:
     patience_s: float = PATIENCE_S
     dt: float | None = None
     continuous: AgentModel | None = None
+    plant: str = PLANT
 
     @property
     def subsystem(self) -> Subsystem:

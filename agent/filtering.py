@@ -26,7 +26,7 @@ from safemesh.plant.actuator import memory_of
 from safemesh.protocol.conversation import Conversation, Pacing
 from safemesh.protocol.machine import Effect, Record, Send, Work
 from safemesh.protocol.mailbox import Mailbox
-from safemesh.protocol.messages import MAX_NAMES, PLANT, Alive, Command, Data, Need, Tick
+from safemesh.protocol.messages import MAX_NAMES, Alive, Command, Data, Need, Tick
 
 # Deadlines, as shares of the time from a tick to the watchdog. The rest is left for the two trips
 # between plant and agent.
@@ -93,7 +93,7 @@ class Filtering:
         attempt = self._attempt
         if attempt is not None and tick.conversation == attempt.tick.conversation:
             # The plant has not heard from us yet.
-            return [Send(PLANT, attempt.command or Alive())]
+            return [Send(self._config.plant, attempt.command or Alive())]
         if tick.conversation <= self._mailbox.conversation:
             self._counters["stale"] += 1
             return []
@@ -106,6 +106,7 @@ class Filtering:
             self._adapter.conclude(tick, self._proposal())
         self.step = tick.step
         self._mailbox.open(tick.conversation)
+        self._mailbox.distrusted = tick.distrusted
         if tick.step >= self._run.steps:
             self._attempt = None
             return []
@@ -228,7 +229,7 @@ class Filtering:
             float(choice.excess),
         )
         self._messages = 0
-        return Send(PLANT, attempt.command)
+        return Send(self._config.plant, attempt.command)
 
     def _count(self, sends: list[Effect]) -> list[Effect]:
         self._messages += len(sends)

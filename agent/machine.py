@@ -104,7 +104,7 @@ class AgentMachine:
     def _receive(self, sender: str, message: Message, now_s: float) -> list[Effect]:
         if sender in self._neighbours and isinstance(message, (Data, Need, Alive)):
             return self._hear_neighbour(sender, message, now_s)
-        if sender == PLANT and isinstance(message, (Tick, Refusal, Alive)):
+        if sender == self._config.plant and isinstance(message, (Tick, Refusal, Alive)):
             return self._hear_plant(message, now_s)
         self.counters["malformed"] += 1
         return []
@@ -167,7 +167,7 @@ class AgentMachine:
         if run and run.period_s is None and now_s - self._plant_heard_at_s > 2 * patience_s:
             raise FleetError(f"{PLANT} stayed silent for {2 * patience_s:g} s")
         self._hello_at_s = now_s + _HELLO_EVERY_S
-        return [Send(PLANT, self._hello)]
+        return [Send(self._config.plant, self._hello)]
 
     def _end_run(self, filtering: Filtering) -> list[Effect]:
         finish, lesson = self._finish(None), filtering.last_lesson()

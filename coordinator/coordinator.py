@@ -4,7 +4,7 @@ import json
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
@@ -62,6 +62,10 @@ class Coordinator(Service):
         Called several times a second, to read the mirrors.
     notes
         More entries for the status.
+    plants, audit
+        In a fleet on equipment: its sites, and what gives the findings of their joined steps.
+    outlasts_failures
+        Whether the job goes on when a process fails, since ending it would stop every site.
     """
 
     def __init__(
@@ -78,6 +82,10 @@ class Coordinator(Service):
         self.snapshot: Snapshot = fleet_status("running", None, {})
         self.collect: Callable[[], None] = lambda: None
         self.notes: dict[str, str] = {}
+        self.plants: Collection[str] = (PLANT,)
+        self.audit: Callable[[], Findings | None] = lambda: None
+        self.outlasts_failures = False
+        self._joined: Findings | None = None
         self._monitor = Monitor()
         self._findings: dict[str, Findings] = {}
         self._mirrors = mirrors
@@ -124,6 +132,7 @@ class Coordinator(Service):
                 self._heard_at_s[name] = min(now_s, heard_at_s + now_s - before_s)
         if self.ending is not None:
             self._send_stops()
+        self._joined = self.audit()
         self._publish("running")
         self.collect()
         self._advance()
@@ -144,23 +153,25 @@ class Coordinator(Service):
             self._end()
 
     def _is_job_over(self, now_s: float) -> bool:
-        if first_failure(self._finishes) is not None:
+        if first_failure(self._finishes) is not None and not self.outlasts_failures:
             self._stop_by_s = min(self._stop_by_s, now_s + _OTHER_FAILURES_S)
-        elif PLANT in self._finishes:  # the agents' learners may still be at their last lesson
+        elif any(map(self._has_trace, self.plants)):  # learners may still be at their last lesson
             self._stop_by_s = min(self._stop_by_s, now_s + self._patience_s)
         else:
             return len(self._finishes) == len(self._links.peers)
         return now_s >= self._stop_by_s or self._finishes.keys() >= set(self._present(now_s))
 
     def _present(self, now_s: float) -> list[str]:
-        """The processes worth waiting for. The plant always is, if it holds a whole trace."""
-        has_trace = self._finishes.get(PLANT, {}).get("ok")
+        """The processes worth waiting for. A plant always is, if it holds a whole trace."""
         return [
             name
             for name, heard_at_s in self._heard_at_s.items()
             if (name not in self._reports or self._reports[name].phase != "left")
-            and (now_s - heard_at_s < SILENT_AFTER_S or (name == PLANT and has_trace))
+            and (now_s - heard_at_s < SILENT_AFTER_S or self._has_trace(name))
         ]
+
+    def _has_trace(self, name: str) -> bool:
+        return name in self.plants and bool(self._finishes.get(name, {}).get("ok"))
 
     def _send_stops(self) -> None:
         for name in self._links.peers:
@@ -182,9 +193,15 @@ class Coordinator(Service):
             )
             for name, heard_at_s in self._heard_at_s.items()
         }
-        is_ending = self.ending is not None or self._is_signalled or bool(self._finishes)
-        is_audited = is_ending or all(is_reporting(processes[name]) for name in self._findings)
-        snapshot = fleet_status(state, cause, processes, [*self._findings.values()], is_audited)
+        is_ending = (
+            self.ending is not None
+            or self._is_signalled
+            or any(finish["ok"] or not self.outlasts_failures for finish in self._finishes.values())
+        )
+        auditors = self.plants if self._joined else self._findings
+        is_audited = is_ending or all(is_reporting(processes[name]) for name in auditors)
+        findings = [self._joined] if self._joined else [*self._findings.values()]
+        snapshot = fleet_status(state, cause, processes, findings, is_audited)
         snapshot |= {"troubles": self._monitor.troubles(snapshot, now_s, is_ending), **self.notes}
         is_news = any(snapshot[key] != self.snapshot[key] for key in ("troubles", "state"))
         self.snapshot = snapshot

@@ -38,7 +38,12 @@ class Monitor:
             _log.warning("%s is back", name)
         self._away = set(away)
         self._log_events(snapshot, now_s)
-        return [*_broken_limits(snapshot), *self._guarantee(snapshot, now_s), *away.values()]
+        own = [
+            f"{name}: {text}"
+            for name, entry in snapshot["processes"].items()
+            for text in entry.get("troubles", ())
+        ]
+        return [*_broken_limits(snapshot), *self._guarantee(snapshot, now_s), *away.values(), *own]
 
     def _log_events(self, snapshot: Snapshot, now_s: float) -> None:
         for kind, count in snapshot["events"].items():

@@ -33,6 +33,8 @@ def process_status(report: Report | None, silent_s: float, link: str) -> dict[st
     allowed_s = _SILENT_IN_A_RUN_S if report.phase == "run" else SILENT_AFTER_S
     is_silent = silent_s > (allowed_s if link == "up" else _SILENT_UNLINKED_S)
     is_silent &= report.phase not in ("absent", "left")
+    failure = report.finish and report.finish["cause"]
+    troubles = report.troubles + [f"it has failed: {failure}"] * bool(failure)
     links = {**report.links, "coordinator": link}
     return {
         "phase": "silent" if is_silent else report.phase,
@@ -43,7 +45,7 @@ def process_status(report: Report | None, silent_s: float, link: str) -> dict[st
         "interventions": 1 - unchanged / steps if steps else None,
         "reasons": report.reasons,
         "counters": report.counters,
-    }
+    } | ({"troubles": troubles} if troubles and not is_silent else {})
 
 
 def is_reporting(entry: Mapping[str, Any]) -> bool:

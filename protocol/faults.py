@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from safemesh.protocol.messages import COORDINATOR, PLANT
+from safemesh.protocol.messages import COORDINATOR, PLANT, SITE, site_of
 
 FaultKind = Literal["drop", "delay", "duplicate", "corrupt", "cut", "kill", "pause"]
 FaultPhase = Literal["run", "synthesis"]
@@ -40,6 +40,10 @@ class Fault:
     def strikes(self, sender: str, receiver: str) -> bool:
         if self.process is not None:
             return False
+        if sender.startswith(SITE) and receiver.startswith(SITE):  # they share their agents' link
+            sender, receiver = sender.removeprefix(SITE), receiver.removeprefix(SITE)
+        elif sender == site_of(receiver) or receiver == site_of(sender):
+            sender, receiver = (PLANT, receiver) if sender == site_of(receiver) else (sender, PLANT)
         if self.link is None:
             return not {sender, receiver} & {PLANT, COORDINATOR}
         return self.link == (sender, receiver) or (

@@ -171,7 +171,7 @@ class Mirrors:
         """Give `recorder` what is new. Once a run has begun, what was read is deleted."""
         for name, reader in self._readers.items():
             for kind, data in reader.new_records():
-                self._has_steps |= kind == "steps"
+                self._has_steps |= kind in ("steps", "site")
                 if kind != "finish":  # the coordinator knows which count, and their order
                     recorder(name, kind, data)
         if self._has_steps:

@@ -6,7 +6,7 @@ that restarted hear a conversation again from its start.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from safemesh.protocol.machine import Effect, Send
 from safemesh.protocol.messages import Alive, Data, Need, Vector
@@ -24,12 +24,15 @@ class Mailbox:
         When each neighbour last gave any sign of life.
     loss_at_s
         When a vector last came only because it was asked for again.
+    distrusted
+        The neighbours whose vectors count as lost.
     """
 
     def __init__(self, counters: Counter[str]) -> None:
         self.conversation = -1
         self.heard_at_s: dict[str, float] = {}
         self.loss_at_s = -float("inf")
+        self.distrusted: Collection[str] = ()
         self._counters = counters
         self._said: dict[str, list[Vector]] = defaultdict(list)
         self._said_before: tuple[int, Mapping[str, Sequence[Vector]]] = (-1, {})
@@ -63,7 +66,7 @@ class Mailbox:
     def take(self, peer: str, size: int) -> Vector | None:
         """The next vector from `peer`, if it has come and has this size."""
         values = self._unread[peer].pop(self._taken[peer], None)
-        if values is None:
+        if values is None or peer in self.distrusted:
             return None
         if values.shape != (size,):
             self._counters["malformed"] += 1

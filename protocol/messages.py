@@ -9,8 +9,14 @@ Vector = NDArray[np.float64]
 
 PLANT = "plant"
 COORDINATOR = "coordinator"
+SITE = "site:"
 MAX_NAMES = 16
 """In one field of a message."""
+
+
+def site_of(agent: str) -> str:
+    """The process that is this agent's plant, in a fleet on equipment."""
+    return SITE + agent
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -71,6 +77,9 @@ class Tick:
     `earlier` holds the inputs that the actuator committed to before `applied`, end to end and
     newest first, as far as a delay makes them matter. `window` is the fleet's shortest delay as a
     share of the period, if that is less than 1: the deadline shrinks by it.
+
+    Nothing that the neighbours in `distrusted` say in this step may be used: their clocks are not
+    known to agree with this site's.
     """
 
     conversation: int
@@ -82,6 +91,7 @@ class Tick:
     vouched: int
     earlier: Vector = field(default_factory=lambda: np.zeros(0))
     window: float = 1.0
+    distrusted: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -103,4 +113,25 @@ class Command:
     excess: float = 0.0
 
 
-Message = Data | Need | Alive | Hello | Refusal | Tick | Command
+@dataclass(frozen=True, slots=True)
+class Ping:
+    """Between neighbours' sites: what time is it? With the sender's view of the run.
+
+    `asked_at_s` is on the sender's steady clock. `origin` and `step` are -1 before the run.
+    """
+
+    asked_at_s: float
+    is_ready: bool
+    origin: int
+    step: int
+
+
+@dataclass(frozen=True, slots=True)
+class Pong:
+    """The answer to a ping, in seconds since 1970."""
+
+    asked_at_s: float
+    time: float
+
+
+Message = Data | Need | Alive | Hello | Refusal | Tick | Command | Ping | Pong

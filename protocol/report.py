@@ -26,6 +26,8 @@ class Report:
         The record with which its machine ended its work, once it has.
     findings
         From a process that audits steps.
+    troubles
+        What it finds wrong now, in words.
     """
 
     phase: str
@@ -35,6 +37,7 @@ class Report:
     counters: dict[str, int] = field(default_factory=dict)
     finish: dict[str, Any] | None = None
     findings: Findings | None = None
+    troubles: list[str] = field(default_factory=list)
 
     def to_message(self) -> Status:
         return Status(json.dumps(self, default=vars))
@@ -45,7 +48,7 @@ class Report:
         try:
             report = cls(**json.loads(status.report))
             counts = [report.step, *report.reasons.values(), *report.counters.values()]
-            texts = [report.phase, *report.links.values()]
+            texts = [report.phase, *report.links.values(), *report.troubles]
             if report.finish is not None:
                 counts += [report.finish["ok"], report.finish["exit_status"]]
                 texts.append(report.finish["cause"] or "")

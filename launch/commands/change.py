@@ -37,7 +37,7 @@ def change(
     fleet, advice = Fleet(folder), []
     if learner is not None:
         spec = checked_spec(learner, "--learner", BUILT_IN_LEARNERS)
-        run, modules = gather_modules(RunOptions(learner=spec), include or (), False)
+        run, _, modules = gather_modules(RunOptions(learner=spec), include or (), False)
         advice += fleet.replace_learner(process, learner_file(run.learner, modules))
         say(f"{process} takes {spec} once it has loaded. Its log says how that went.")
     if new_key:

@@ -2,25 +2,47 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from safemesh.errors import InputError
+from safemesh.launch.terminal import say
 from safemesh.options import SynthesisOptions
+
+if TYPE_CHECKING:
+    from safemesh.network.network import Network
 
 _MAX_ROWS = 40
 
 
 def check(
-    network: Annotated[Path, typer.Argument(help="The network file, in TOML or JSON.")],
+    network: Annotated[
+        Path | None, typer.Argument(metavar="NETWORK", help="The network file, in TOML or JSON.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    equipment: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Read and time every sensor, and write nothing."),
+    ] = None,
+    certificate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Hold the equipment against this proof.")
+    ] = None,
+    agent: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Read this agent's equipment only. May be repeated."),
+    ] = None,
 ) -> None:
-    """Check a network file, and summarise its agents, limits and discretisation."""
+    """Check a network file and summarise it, or check the equipment."""
     from safemesh.network.file import load_network
     from safemesh.network.summary import summarize
     from safemesh.reading.wording import collected_doubts
 
+    if equipment is not None:
+        loaded_network = None if network is None else load_network(network)
+        return _check_equipment(equipment, loaded_network, certificate, agent or [], as_json)
+    if network is None or certificate or agent:
+        raise InputError("give a NETWORK alone, or --equipment FILE")
     with collected_doubts() as doubts:
         loaded = load_network(network)
         summary = summarize(loaded)
@@ -31,6 +53,23 @@ def check(
         cost = str(refusal)
     summary["warnings"] += [*doubts, cost] if cost else doubts
     typer.echo(json.dumps(summary, indent=2, allow_nan=False) if as_json else describe(summary))
+    return None
+
+
+def _check_equipment(
+    path: Path, network: "Network | None", certificate: Path | None, only: list[str], as_json: bool
+) -> None:
+    from safemesh.launch.commands.check_equipment import check_equipment, describe_equipment
+
+    found = check_equipment(path, network, certificate, only)
+    if as_json:
+        typer.echo(json.dumps(found, indent=2, allow_nan=False))
+    else:
+        say(*describe_equipment(found))
+    if found["shortfall"]:
+        raise InputError(found["shortfall"])
+    if found["problems"]:
+        raise typer.Exit(1)
 
 
 def describe(summary: dict[str, Any]) -> str:

@@ -47,8 +47,10 @@ def deploy(
     ] = None,
     forever: flags.Forever = False,
     keep: flags.Keep = None,
+    equipment: flags.Equipment = None,
 ) -> None:
     """Write a fleet for Docker Compose, Docker Swarm or plain hosts."""
+    from safemesh.launch.deploy.containers import require_reachable
     from safemesh.launch.deploy.folder import DeploymentFolder
     from safemesh.launch.deploy.inventory import load_inventory
     from safemesh.launch.deploy.modules import gather_modules, read_requirements
@@ -76,17 +78,28 @@ def deploy(
         deadline=deadline,
         sets=sets,
         patience_s=patience,
+        equipment=equipment,
+        on_one_host=inventory is None,
     )
     job = replace(job, keep=keep)
     assert job.run is not None
-    run, modules = gather_modules(job.run, include or (), requirements is not None)
+    has_requirements = requirements is not None
+    run, wired, modules = gather_modules(job.run, include or (), has_requirements, job.equipment)
+    hosts = () if inventory is None else load_inventory(inventory, job.network, bool(job.sites))
+    folder = DeploymentFolder(out, target)
+    if wired is not None and target != "hosts":
+        require_reachable(wired)
+    if job.sites and job.synthesis is not None:  # a site has no backup until there is a certificate
+        from safemesh.launch.commands.execution import synthesize_here
+
+        job = replace(job, synthesis=None, certificate=synthesize_here(job.network, job.synthesis))
     plan = Plan(
-        job,
+        replace(job, equipment=wired),
         run,
         modules,
         requirements=None if requirements is None else read_requirements(requirements),
-        hosts=() if inventory is None else load_inventory(inventory, job.network),
+        hosts=hosts,
         metrics=metrics_address(metrics),
-        folder=DeploymentFolder(out, target),
+        folder=folder,
     )
     say(*write_deployment(plan, target))

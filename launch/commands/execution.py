@@ -87,7 +87,7 @@ def run_into(folder: Path, job: Job, executor: Executor) -> Plain:
 
         try:
             with views.live(render):
-                if error := _error(executor.perform(job, results.writer.add, folder)):
+                if error := _error(executor.perform(job, results.add, folder)):
                     raise error
         except (SafemeshError, KeyboardInterrupt) as stop:
             # Whoever interrupts wants the prompt back, and a long run's report takes a while.

@@ -66,6 +66,10 @@ Plant = Annotated[
         metavar="random|nominal|worst|exact|MODULE:NAME", help="A simulated plant, or your own."
     ),
 ]
+Equipment = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Put each agent on its own sensors and actuators."),
+]
 Period = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="Move on the clock. Without it the plant waits for all."),

@@ -42,6 +42,7 @@ def run(
     metrics: flags.Metrics = None,
     forever: flags.Forever = False,
     keep: flags.Keep = None,
+    equipment: flags.Equipment = None,
 ) -> None:
     """Filter a learner's inputs, with one process for each agent."""
     from safemesh.launch.commands.execution import Executor, run_into
@@ -53,6 +54,8 @@ def run(
 
     if in_process and metrics is not None:
         raise InputError("--metrics needs a coordinator, and --in-process has none")
+    if in_process and equipment is not None:
+        raise InputError("--equipment needs the real clock, and --in-process has a simulated one")
     executor = Executor(in_process, metrics_address(metrics))
     steps, keep = run_length(steps, forever, keep)
     job = prepare_run(
@@ -71,16 +74,29 @@ def run(
         sets=sets,
         faults=faults,
         patience_s=patience,
+        equipment=equipment,
     )
     job = replace(job, keep=keep)
     for name in RUN_FILES:
-        require_writable(out / name, faults)
+        require_writable(out / name, faults, equipment)
+    _try_equipment(job)
     if job.synthesis is not None:
         job = _with_certificate(job, executor, out)
     summary = run_into(out, job, executor)
     say(*describe_run(summary, out))
     if summary["violations"]:
         raise typer.Exit(1)
+
+
+def _try_equipment(job: Job) -> None:
+    """No site writes until every device has been read."""
+    from safemesh.launch.equipment.probe import probe
+
+    for agent in job.sites.values():
+        assert job.equipment is not None
+        if error := probe(job.equipment, agent, job.network.dt, reads=1)["error"]:
+            with job.equipment.blaming(agent):
+                raise InputError(error)
 
 
 def _with_certificate(job: Job, executor: Executor, out: Path) -> Job:
@@ -106,12 +122,13 @@ def _find_users_code(run: RunOptions) -> None:
     """Fail on a mistyped MODULE:NAME now, and not after a long synthesis."""
     from safemesh.agent.learner.loading import SOCKET_PREFIX
     from safemesh.agent.learner.user_code import load_object
+    from safemesh.launch.jobs.job import EQUIPMENT
 
     path = sys.path.copy()
     try:
         if run.learner not in BUILT_IN_LEARNERS and not run.learner.startswith(SOCKET_PREFIX):
             load_object(run.learner, "--learner")
-        if run.plant not in SIMULATED_PLANTS:
+        if run.plant != EQUIPMENT and run.plant not in SIMULATED_PLANTS:
             load_object(run.plant, "--plant")
     finally:
         sys.path[:] = path

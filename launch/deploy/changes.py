@@ -38,6 +38,8 @@ class Fleet:
         """Returns what is left for the user to do."""
         if agent in (PLANT, COORDINATOR):
             raise InputError(f"the {agent} has no learner")
+        if self._bundles[self._home(agent)].is_plant:
+            raise InputError(f"{agent} has no learner; name its agent")
         return self._write({self._home(agent) / LEARNER_FILE: file})
 
     def rotate_key(self, process: str) -> list[str]:

@@ -11,6 +11,7 @@ from safemesh.launch.deploy.layout import BUNDLES, FILES, KEYS, MODULES, service
 from safemesh.launch.deploy.modules import has_own_learner, has_own_plant
 from safemesh.launch.deploy.plan import IGNORED_BY_GIT, Plan
 from safemesh.launch.deploy.rendering import render
+from safemesh.launch.equipment.file import EquipmentFile, is_loopback
 from safemesh.launch.jobs.bundle import BUNDLE_FILE
 from safemesh.protocol.messages import COORDINATOR, PLANT
 from safemesh.protocol.transport.sockets import EVERY_ADDRESS, is_ip, split_address
@@ -26,6 +27,7 @@ class _Service:
     name: str
     has_files: bool
     reaches_outside: bool
+    variable: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,23 @@ class Image:
 
 def image_of(plan: Plan) -> Image:
     files = image.recipe() | within(MODULES, plan.modules)
-    if plan.requirements is not None:
-        files["requirements.txt"] = plan.requirements
+    if (requirements := plan.requirements_of(plan.job.sites)) is not None:
+        files["requirements.txt"] = requirements
     if is_checkout(plan.folder.path):
         return Image(".", files, "safemesh:checkout")
     files |= image.installed_source()
     # Named after its contents, so that Compose builds again after any change.
     contents = digest(*(name.encode() + b"\0" + files[name] for name in sorted(files)))
     return Image("image", within("image", files), f"safemesh:{contents}")
+
+
+def require_reachable(equipment: EquipmentFile) -> None:
+    for agent in (name for name, wiring in equipment.agents.items() if is_loopback(wiring)):
+        with equipment.blaming(agent):
+            raise InputError(
+                "address: in a container, loopback is the container itself; give the device's "
+                "address on the network, or use --target hosts"
+            )
 
 
 def compose_files(plan: Plan, built: Image) -> Files:
@@ -107,9 +118,10 @@ def _render(template: str, plan: Plan, built: Image, **values: object) -> bytes:
         for agent in plan.job.network.agents
     ]
     services += [
-        _Service(PLANT, has_files=own_plant, reaches_outside=own_plant),
-        _Service(COORDINATOR, has_files=False, reaches_outside=plan.metrics is not None),
-    ]
+        _Service(service_name(site), True, True, wiring.password_env)
+        for site, wiring in plan.wirings.items()
+    ] or [_Service(PLANT, has_files=own_plant, reaches_outside=own_plant)]
+    services += [_Service(COORDINATOR, has_files=False, reaches_outside=plan.metrics is not None)]
     values |= {"metrics": plan.metrics, "metrics_port": _METRICS_PORT}
     return render(template, services=services, image=built.name, context=built.context, **values)
 

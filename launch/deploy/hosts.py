@@ -26,8 +26,8 @@ def hosts_files(plan: Plan) -> Files:
             own[f"{folder}/{KEYS}"] = rings[process].to_json().encode()
         if host.agents or host.plant:
             own |= within(MODULES, plan.modules)
-            if plan.requirements is not None:
-                own["requirements.txt"] = plan.requirements
+            if (requirements := plan.requirements_of(host.processes)) is not None:
+                own["requirements.txt"] = requirements
         files |= within(host.name, own)
     return files
 

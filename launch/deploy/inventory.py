@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator
 
 from safemesh.errors import InputError
 from safemesh.files import StrPath
 from safemesh.network.network import Network
-from safemesh.protocol.messages import COORDINATOR, PLANT
+from safemesh.protocol.messages import COORDINATOR, PLANT, site_of
 from safemesh.protocol.transport.sockets import EVERY_ADDRESS, is_ip
 from safemesh.reading import values
 from safemesh.reading.documents import read_document
@@ -71,10 +71,18 @@ class Host(Table):
     folder: Annotated[str | None, PlainValidator(_absolute_path)] = None
     python: Annotated[str, PlainValidator(_path)] = "python3"
     user: Annotated[str, PlainValidator(_user_name)] = "safemesh"
+    _has_sites: bool = False
+
+    def with_sites(self) -> Self:
+        """With a site beside each of its agents, and no plant."""
+        host = self.model_copy(update={"plant": False})
+        host._has_sites = True
+        return host
 
     @property
     def processes(self) -> list[str]:
-        return [*self.agents, *[PLANT] * self.plant, *[COORDINATOR] * self.coordinator]
+        sites = [site_of(agent) for agent in self.agents if self._has_sites]
+        return [*self.agents, *sites, *[PLANT] * self.plant, *[COORDINATOR] * self.coordinator]
 
     def addresses(self) -> dict[str, str]:
         """Where the others reach each process."""
@@ -96,11 +104,12 @@ class _InventoryFile(Table):
     hosts: Any
 
 
-def single_host(network: Network) -> Host:
-    return Host(name="localhost", agents=list(network.agents), plant=True, coordinator=True)
+def single_host(network: Network, has_sites: bool = False) -> Host:
+    host = Host(name="localhost", agents=list(network.agents), plant=True, coordinator=True)
+    return host.with_sites() if has_sites else host
 
 
-def load_inventory(path: StrPath, network: Network) -> list[Host]:
+def load_inventory(path: StrPath, network: Network, has_sites: bool = False) -> list[Host]:
     """Read an inventory, in TOML or JSON, in which every process has exactly one host."""
 
     def read_host(entry: object) -> Host:
@@ -117,6 +126,7 @@ def load_inventory(path: StrPath, network: Network) -> list[Host]:
         hosts[0].plant |= not any(host.plant for host in hosts)
         hosts[0].coordinator |= not any(host.coordinator for host in hosts)
         _require_one_host_each(hosts, network)
+        hosts = [host.with_sites() if has_sites else host for host in hosts]
         _require_own_ports(hosts)
     return [host for host in hosts if host.processes]
 

@@ -1,7 +1,7 @@
 """Names that `deploy` shares with the programs that start a deployment."""
 
 from safemesh.agent.labels import label
-from safemesh.protocol.messages import COORDINATOR, PLANT
+from safemesh.protocol.messages import COORDINATOR, PLANT, SITE
 
 BUNDLES = "bundles"
 RESULTS = "results"
@@ -20,4 +20,6 @@ def service_name(process: str) -> str:
 
     The prefix keeps an agent called "localhost" or "no" from meaning something else.
     """
+    if process.startswith(SITE):
+        return f"site-{label(process.removeprefix(SITE))}"
     return process if process in (PLANT, COORDINATOR) else f"agent-{label(process)}"

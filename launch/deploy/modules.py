@@ -12,6 +12,9 @@ from safemesh.agent.learner.user_code import source_file, split_spec
 from safemesh.errors import InputError
 from safemesh.launch.deploy.folder import MANIFEST, Files
 from safemesh.launch.deploy.layout import SECRET_SUFFIX
+from safemesh.launch.equipment.file import EquipmentFile
+from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS
+from safemesh.launch.jobs.job import EQUIPMENT
 from safemesh.options import BUILT_IN_LEARNERS, SIMULATED_PLANTS, RunOptions
 from safemesh.reading.decoding import decode
 from safemesh.reading.documents import read_bytes
@@ -26,14 +29,24 @@ def has_own_learner(run: RunOptions) -> bool:
 
 
 def has_own_plant(run: RunOptions) -> bool:
-    return run.plant not in SIMULATED_PLANTS
+    return run.plant not in (*SIMULATED_PLANTS, EQUIPMENT)
 
 
 def gather_modules(
-    run: RunOptions, included: Sequence[Path], has_requirements: bool
-) -> tuple[RunOptions, Files]:
-    """The user's files, and `run` with names that find them from the folder of those files."""
+    run: RunOptions,
+    included: Sequence[Path],
+    has_requirements: bool,
+    equipment: EquipmentFile | None = None,
+) -> tuple[RunOptions, EquipmentFile | None, Files]:
+    """The user's files, and `run` and `equipment` with names that find them there."""
     gathering = _Gathering(has_requirements)
+    for agent, wiring in equipment.agents.items() if equipment else ():
+        assert equipment is not None
+        equipment = replace(equipment, folder=None)  # keys and passwords never travel with it
+        if wiring.driver not in BUILT_IN_DRIVERS:
+            with equipment.blaming(agent), at("driver"):
+                driver = gathering.add_spec(wiring.driver, "the driver")
+            equipment = equipment.with_driver(agent, driver)
     if has_own_learner(run):
         run = replace(run, learner=gathering.add_spec(run.learner, "--learner"))
     if has_own_plant(run):
@@ -44,7 +57,7 @@ def gather_modules(
             raise InputError(f"--include {given}: there is no such file or folder")
         # The code opens it by the same relative path as here.
         gathering.add(path, Path.cwd() if path.is_relative_to(Path.cwd()) else path.parent)
-    return run, gathering.files
+    return run, equipment, gathering.files
 
 
 def read_requirements(path: Path) -> bytes:

@@ -1,7 +1,7 @@
 """What is to be deployed, whatever the target."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from safemesh.agent.learner.loading import SOCKET_PREFIX
@@ -9,6 +9,7 @@ from safemesh.launch.deploy.folder import DeploymentFolder, Files, digest
 from safemesh.launch.deploy.inventory import Host
 from safemesh.launch.deploy.keys import renew_key_rings
 from safemesh.launch.deploy.layout import SECRET_SUFFIX, service_name
+from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS, Wiring
 from safemesh.launch.jobs.bundle import Bundle, make_bundles
 from safemesh.launch.jobs.job import Job
 from safemesh.options import RunOptions
@@ -43,6 +44,19 @@ class Plan:
     def has_socket_learner(self) -> bool:
         return self.run.learner.startswith(SOCKET_PREFIX)
 
+    @property
+    def wirings(self) -> Mapping[str, Wiring]:
+        """For each site."""
+        agents = self.job.equipment.agents if self.job.equipment else {}
+        return {site: agents[agent] for site, agent in self.job.sites.items()}
+
+    def requirements_of(self, processes: Iterable[str]) -> bytes | None:
+        """The user's, and the libraries of these processes' drivers."""
+        wirings = self.wirings
+        drivers = {wirings[name].driver for name in processes if name in wirings}
+        lines = "".join(f"{need}\n" for name, need in BUILT_IN_DRIVERS.items() if name in drivers)
+        return (self.requirements or b"") + lines.encode() if lines else self.requirements
+
     def bundles(
         self,
         addresses: Mapping[str, str],
@@ -69,5 +83,6 @@ class Plan:
             shares = (self.job.certificate.share(name) for name in self.job.network.agents)
             certificate = digest(*(share.digest().encode() for share in shares))[:8]
         # Not the learner: no guarantee rests on it, so an agent may return with another.
-        plant = digest(json.dumps([self.run.plant, self.run.initial]).encode())
+        skew = [self.job.equipment.skew_s] if self.job.equipment else []
+        plant = digest(json.dumps([self.run.plant, self.run.initial, *skew]).encode())
         return f"certificate {certificate}, plant {plant[:8]}"

@@ -9,9 +9,10 @@ from safemesh.launch.deploy.containers import compose_files, image_of, swarm_fil
 from safemesh.launch.deploy.folder import Files
 from safemesh.launch.deploy.hosts import hosts_files
 from safemesh.launch.deploy.inventory import single_host
-from safemesh.launch.deploy.layout import RESULTS, service_name
+from safemesh.launch.deploy.layout import FILES, RESULTS, service_name
 from safemesh.launch.deploy.plan import Plan
 from safemesh.launch.deploy.rendering import TEMPLATES
+from safemesh.launch.equipment.wiring import FILES as SITE_FILES
 from safemesh.reading.wording import counted, listed
 
 _STACK_NAME_CHARACTERS = 18
@@ -47,7 +48,7 @@ def _swarm(plan: Plan) -> tuple[Files, list[str]]:
 
 
 def _hosts(plan: Plan) -> tuple[Files, list[str]]:
-    plan = replace(plan, hosts=plan.hosts or [single_host(plan.job.network)])
+    plan = replace(plan, hosts=plan.hosts or [single_host(plan.job.network, bool(plan.job.sites))])
     advice = ["Copy each folder, with its secret keys, to its host. Start them in any order:"]
     for host in plan.hosts:
         last = host.port + len(host.processes) - 1
@@ -58,7 +59,14 @@ def _hosts(plan: Plan) -> tuple[Files, list[str]]:
 
 def _describe(plan: Plan) -> Iterator[str]:
     agents = plan.job.network.agents
-    yield f"Wrote {plan.folder.path}: {counted(len(agents), 'agent')}, a plant and a coordinator."
+    plant = counted(len(agents), "site") if plan.job.sites else "a plant"
+    yield f"Wrote {plan.folder.path}: {counted(len(agents), 'agent')}, {plant} and a coordinator."
+    for site, wiring in plan.wirings.items():
+        if names := [getattr(wiring, key) for key in SITE_FILES if getattr(wiring, key)]:
+            folder = f"{FILES}/{service_name(site)}/ (in a swarm, its volume .files)"
+            yield f"  {site} needs {listed(names)}, not copied. A relative path is in {folder}."
+        if wiring.password_env:
+            yield f"  {site} needs the variable {wiring.password_env} where it is started."
     for agent in agents:
         if label(agent) != agent:
             yield f"  The agent {agent} is {service_name(agent)}."

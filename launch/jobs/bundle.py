@@ -20,20 +20,21 @@ BUNDLE_FILE = "bundle.json"
 KEYS_FILE = "keys.json"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Bundle:
     """One process's part of a job.
 
     Attributes
     ----------
     name
-        An agent's name, "plant" or "coordinator".
+        An agent's or a site's name, "plant" or "coordinator".
     fingerprint, run_id
         Of the network, and of this fleet. Processes that differ in either refuse each other.
     listen, peers
         Where this process listens, and where it reaches each peer, as HOST:PORT.
     contents
-        An agent's `model`, `place` and `share`. The others have `network` and `certificate`.
+        An agent's `model`, `place` and `share`. The others have `network` and `certificate`. A
+        site has its `equipment` too, and its coordinator the `sites`.
     metrics
         HOST:PORT at which the coordinator serves Prometheus metrics.
     keep
@@ -52,6 +53,11 @@ class Bundle:
     contents: Plain
     metrics: str | None = None
     keep: int | None = None
+
+    @property
+    def is_plant(self) -> bool:
+        """Whether it gives the ticks: as the one plant, or as a site."""
+        return self.name == PLANT or "equipment" in self.contents
 
     def to_json(self) -> str:
         plain = asdict(self) | {"synthesis": self.synthesis and self.synthesis.to_plain()}
@@ -98,6 +104,11 @@ def make_bundles(
         "network": job.network.to_document(),
         "certificate": job.certificate.to_document() if job.certificate else None,
     }
+    contents = {name: _agent_contents(job, name) for name in job.network.agents}
+    contents |= {PLANT: whole, COORDINATOR: whole | ({"sites": job.sites} if job.sites else {})}
+    for site, agent in job.sites.items():
+        assert job.equipment is not None
+        contents[site] = whole | {"equipment": job.equipment.to_plain([agent])}
     agents_run = job.run and replace(job.run, initial=None)  # the others' states are not theirs
     return {
         name: Bundle(
@@ -110,7 +121,7 @@ def make_bundles(
             run=job.run if name in (PLANT, COORDINATOR) else agents_run,
             faults=job.faults,
             patience_s=job.patience_s,
-            contents=whole if name in (PLANT, COORDINATOR) else _agent_contents(job, name),
+            contents=contents[name],
             metrics=metrics if name == COORDINATOR else None,
             keep=job.keep if name == COORDINATOR else None,
         )

@@ -1,7 +1,7 @@
 """Fault files: what to inject into a fleet, and when."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import PlainValidator, model_validator
@@ -93,6 +93,7 @@ def load_faults(
     network: Network,
     lock_step: bool,
     phases: Mapping[FaultPhase, float] | None = None,
+    sites: Collection[str] = (),
 ) -> tuple[Fault, ...]:
     """Read a fault file, in TOML or JSON, and check it against the network and the kind of run.
 
@@ -108,7 +109,7 @@ def load_faults(
         if spec.process is not None:
             with at("process"):
                 spec.process = values.one_of(
-                    spec.process, [*network.agents, COORDINATOR], "process"
+                    spec.process, [*network.agents, *sites, COORDINATOR], "process"
                 )
         _require_reachable_end(spec, lock_step)
         if reason := _why_idle(

@@ -1,6 +1,7 @@
 """From a user's options to a checked job. `run` and `deploy` both start here."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -12,9 +13,11 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.certificate.file import load_certificate
 from safemesh.errors import InputError
 from safemesh.kinds import kind_covering, kind_with, suitable_filter
+from safemesh.launch.equipment.coverage import covers_timing, schedules, timing_advice
+from safemesh.launch.equipment.file import EquipmentFile, load_equipment_file
 from safemesh.launch.jobs.fault_file import load_faults
 from safemesh.launch.jobs.initial import read_initial
-from safemesh.launch.jobs.job import Job
+from safemesh.launch.jobs.job import EQUIPMENT, Job
 from safemesh.network.network import Network
 from safemesh.options import (
     BUILT_IN_LEARNERS,
@@ -50,12 +53,18 @@ def prepare_run(
     sets: int | None = None,
     faults: Path | None = None,
     patience_s: float = PATIENCE_S,
+    equipment: Path | None = None,
+    on_one_host: bool = True,
 ) -> Job:
     """Check all that can be checked before any work. None of the user's code is imported.
 
     Without a certificate, the job first synthesises the kind that its other options need.
     """
     require_patience(patience_s)
+    if equipment is not None:
+        if plant != RunOptions.plant:
+            raise InputError("give --plant or --equipment, not both")
+        period_s = network.dt if period_s is None else period_s
     held = None if certificate is None else load_certificate(certificate)
     kind = kind_covering(network.features) if held is None else held.kind
     run = RunOptions(
@@ -65,7 +74,7 @@ def prepare_run(
         intervention=cast(Intervention, intervention),
         consensus=cast(Consensus, consensus),
         learner=checked_spec(learner, "--learner", BUILT_IN_LEARNERS),
-        plant=checked_spec(plant, "--plant", SIMULATED_PLANTS),
+        plant=EQUIPMENT if equipment else checked_spec(plant, "--plant", SIMULATED_PLANTS),
         initial=None if initial is None else tuple(read_initial(initial, network)),
         period_s=period_s,
         deadline=deadline,
@@ -84,8 +93,26 @@ def prepare_run(
     require_safe_start(network, held, run)
     phases: dict[FaultPhase, float] = {"synthesis": math.inf} if synthesis else {}
     phases["run"] = run.steps
-    injected = () if faults is None else load_faults(faults, network, period_s is None, phases)
-    return Job(network, synthesis, run, held, injected, patience_s)
+    job = Job(network, synthesis, run, held, (), patience_s)
+    if equipment is not None:
+        job = _on_equipment(job, load_equipment_file(equipment, network, on_one_host))
+    if faults is None:
+        return job
+    return replace(job, faults=load_faults(faults, network, period_s is None, phases, job.sites))
+
+
+def _on_equipment(job: Job, equipment: EquipmentFile) -> Job:
+    job, network = replace(job, equipment=equipment), job.network
+    assert job.run is not None
+    for name in job.sites.keys() & network.agents.keys():
+        raise InputError(f"the agent {name} has the name of another agent's site; rename it")
+    schedules(network, job.certificate, equipment, job.run.is_filtered)
+    if job.run.is_filtered and not covers_timing(network):
+        doubt(
+            "this run will not be guaranteed, since no proof for this network covers skew and "
+            f"latency. In the network file, {timing_advice(network, equipment)}"
+        )
+    return job
 
 
 def require_patience(patience_s: float) -> None:
@@ -159,7 +186,7 @@ def _require_consistent(network: Network, run: RunOptions) -> None:
             f"--period {run.period_s:g} is not the network's dt of {network.dt:g} s. "
             "On your own plant they must be equal, since the guarantee is for steps of dt"
         )
-    elif run.period_s is not None and run.is_filtered:
+    elif run.period_s is not None and run.is_filtered and run.plant != EQUIPMENT:
         _warn_of_delays(network)
 
 

@@ -1,7 +1,7 @@
 """A run's folder from its start to its report, and the verdict in words."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +13,7 @@ from safemesh.launch.signals import deferred_signals
 from safemesh.model import Plain
 from safemesh.reading.wording import counted
 from safemesh.records.advice import advice
+from safemesh.records.joining import Joiner
 from safemesh.records.tally import VOIDING_EVENTS
 from safemesh.records.writer import RunWriter
 
@@ -20,13 +21,30 @@ from safemesh.records.writer import RunWriter
 class RunFolder:
     """Within `with`, pass records to `add`. An earlier run's files stay until `finish`."""
 
-    def __init__(self, folder: Path, job: Job) -> None:
+    def __init__(self, folder: Path, job: Job, sites: Mapping[str, str] | None = None) -> None:
+        """`sites` stands in for those of a job whose equipment is not at hand."""
         assert job.run is not None
+        self._sites = sites or job.sites
         self._folder = folder
         self._is_new = not folder.exists()
         faults = [asdict(fault) for fault in job.faults]
         self.writer = RunWriter(folder, job.network, job.certificate, job.run, faults, job.keep)
-        self.add = self.writer.add
+        self._job = job
+        self._source: Plain = {}
+        self._joiner = self._make_joiner(None)
+
+    def resume(self, progress: Plain) -> None:
+        """Go on from what another writer of this run committed."""
+        self.writer.resume(progress)
+        self._joiner = self._make_joiner(progress["source"].get("joiner"))
+
+    def add(self, process: str, kind: str, data: Plain) -> None:
+        if self._joiner is not None and kind == "site":
+            return self._joiner.add(process, data)
+        if self._joiner is not None and kind == "source":
+            self._source = data
+            return self._join(is_last=False)
+        return self.writer.add(process, kind, data)
 
     def __enter__(self) -> Self:
         return self
@@ -40,6 +58,8 @@ class RunFolder:
         self, cause: str | None, with_report: bool = True, may_resume: bool = False
     ) -> Plain | None:
         """Write the folder and return its summary, or None if the run made no step."""
+        if not (may_resume and self.writer.plant_goes_on):
+            self._join(is_last=True)
         if self.writer.tally.steps == 0:
             return None
         with deferred_signals():
@@ -49,6 +69,18 @@ class RunFolder:
 
             write_report(self._folder)
         return summary
+
+    def _make_joiner(self, kept: Plain | None) -> Joiner | None:
+        job = self._job
+        if job.run is None or not self._sites:
+            return None
+        return Joiner(job.network, job.certificate, job.run, self._sites, job.patience_s, kept)
+
+    def _join(self, is_last: bool) -> None:
+        if self._joiner is not None:
+            for batch in self._joiner.take(is_last):
+                self.writer.add("", "steps", batch)
+            self.writer.add("", "source", self._source | {"joiner": self._joiner.to_plain()})
 
 
 def describe_run(summary: Plain, folder: Path) -> Iterator[str]:

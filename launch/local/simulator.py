@@ -17,7 +17,7 @@ from safemesh.model import Plain
 from safemesh.protocol.codec import Dropped, FleetId, decode, encode
 from safemesh.protocol.faults import Fault, LinkFaults, ProcessAction, ProcessFaults
 from safemesh.protocol.machine import Effect, Machine, Record, Send
-from safemesh.protocol.messages import PLANT, Message
+from safemesh.protocol.messages import PLANT, SITE, Message
 
 HOP_S = 1e-3
 _SIGNAL_HOPS = 4  # a signal lands up to this many hops late, so that kills strike within a step
@@ -158,7 +158,7 @@ class Simulator:
     def _follow(self, name: str, machine: Machine) -> None:
         """Keep the fleet's progress: the plant's step, or before that the furthest agent's."""
         phase, step = self._progress
-        if machine.phase == ("run" if name == PLANT else "synthesis"):
+        if machine.phase == ("run" if name == PLANT or name.startswith(SITE) else "synthesis"):
             is_new_phase = phase != machine.phase and phase != "run"
             if is_new_phase or (phase == machine.phase and machine.step > step):
                 self._progress = (machine.phase, machine.step)

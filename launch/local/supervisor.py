@@ -171,6 +171,10 @@ class _Supervisor:
             raise child.death("during the run")
         since_s = monotonic() - _RESTARTS_WITHIN_S
         recent = [at_s for at_s in self._restarts.get(child.name, ()) if at_s > since_s]
+        if len(recent) >= MAX_RESTARTS and self._job.sites and child is not self._coordinator:
+            self._printer("supervisor", f"giving up, since {child.death('again')}")
+            self._kill(child)  # and no more: the other sites must go on guarding
+            return None
         if len(recent) >= MAX_RESTARTS:
             raise child.death(f"after {MAX_RESTARTS} restarts")
         self._restarts[child.name] = [*recent, monotonic()]

@@ -12,7 +12,6 @@ from safemesh.launch.node.roles import whole_problem
 from safemesh.launch.node.state import State
 from safemesh.launch.node.supervisor_pipe import SupervisorPipe
 from safemesh.protocol.journal import Mirror, Mirrors
-from safemesh.protocol.messages import PLANT
 from safemesh.protocol.transport.links import Links
 
 _log = logging.getLogger("safemesh.node")
@@ -41,11 +40,19 @@ def coordinate(
 
         blank = fleet_status("running", None, {})
         serve_metrics(bundle.metrics, lambda: serving[0].snapshot if serving else blank)
+    audit = None
+    if "sites" in bundle.contents:
+        from safemesh.launch.node.site_audit import SiteAudit
+
+        audit = SiteAudit(bundle, state)
     links = open_links()
     coordinator = Coordinator(
         links, mirrors, state.ending, state.health, status_file, bundle.patience_s
     )
     serving.append(coordinator)
+    if audit is not None:
+        coordinator.plants, coordinator.audit = tuple(bundle.contents["sites"]), audit
+        coordinator.outlasts_failures = pipe is None
     if writing is not None:
         coordinator.collect = writing.collect
     elif pipe is not None:  # a supervisor keeps each state within its bundle's folder
@@ -77,10 +84,19 @@ class _Results:
             assert bundle.synthesis is not None
             self._sink = SynthesisLog(network, bundle.synthesis)
         else:
-            job = Job(network, None, bundle.run, certificate, bundle.faults, keep=bundle.keep)
-            self._sink, progress = RunFolder(folder, job), read_progress(folder)
+            job = Job(
+                network,
+                None,
+                bundle.run,
+                certificate,
+                bundle.faults,
+                bundle.patience_s,
+                bundle.keep,
+            )
+            self._sink = RunFolder(folder, job, bundle.contents.get("sites"))
+            progress = read_progress(folder)
             if progress is not None and (progress["source"] or {}).get("run_id") == bundle.run_id:
-                self._sink.writer.resume(progress)
+                self._sink.resume(progress)
                 source = progress["source"]
         self._mirrors = Mirrors(bundle.run_id, {n: state.mirror(n) for n in bundle.peers}, source)
 
@@ -97,8 +113,10 @@ class _Results:
         elif not self._is_endless:  # a stop is how an endless run ends
             cause = cause or "the coordinator was stopped"
         if isinstance(self._sink, RunFolder):
-            plant = coordinator.snapshot["processes"][PLANT]
-            self._sink.writer.plant_goes_on = plant["phase"] == "run"
+            phases = {
+                coordinator.snapshot["processes"][name]["phase"] for name in coordinator.plants
+            }
+            self._sink.writer.plant_goes_on = "run" in phases
             summary = self._sink.finish(cause, may_resume=may_resume)
             for line in describe_run(summary, self._folder) if summary else ():
                 _log.info("%s", line)

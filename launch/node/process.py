@@ -72,6 +72,10 @@ class Node:
         role: type[Role] = PlantRole if self._bundle.name == PLANT else AgentRole
         if COORDINATOR not in self._bundle.peers:
             role = HostedAgentRole
+        elif "equipment" in self._bundle.contents:
+            from safemesh.launch.node.site import SiteRole
+
+            role = SiteRole
         return role(self._bundle, self._options.bundle, self._state, self._pipe, cleanup)
 
     def _open_links(self) -> Links:

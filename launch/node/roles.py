@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING
@@ -29,7 +30,7 @@ from safemesh.options import SIMULATED_PLANTS, RunOptions
 from safemesh.protocol.control import Control
 from safemesh.protocol.findings import Findings
 from safemesh.protocol.machine import Effect, Machine, Phase, Record, finish_record
-from safemesh.protocol.messages import PLANT, Message
+from safemesh.protocol.messages import PLANT, Message, site_of
 
 if TYPE_CHECKING:
     from safemesh.certificate.certificate import Certificate
@@ -85,7 +86,7 @@ class Role(ABC):
         self._cleanup = cleanup
         self.on_progress: Callable[[str, int], None] | None = None
         if pipe is not None:
-            phase = "run" if bundle.name == PLANT else "synthesis"
+            phase = "run" if bundle.is_plant else "synthesis"
             period_s = bundle.run.period_s if bundle.run and phase == "run" else None
             wait_s = _SUPERVISOR_S if period_s is None else period_s / 4
             marks = FaultMarks(pipe, bundle.faults, phase, wait_s)
@@ -96,7 +97,7 @@ class Role(ABC):
 
     def keep(self, record: Record) -> bool:
         if record.kind == "finish" and self._pipe is not None:
-            is_last = self._bundle.name == PLANT or self._bundle.run is None
+            is_last = self._bundle.is_plant or self._bundle.run is None
             if is_last or not record.data["ok"]:
                 self._pipe.tell("over", 0)
         return False
@@ -105,6 +106,9 @@ class Role(ABC):
         return False
 
     def keep_house(self) -> list[Effect]:
+        return []
+
+    def troubles(self) -> list[str]:
         return []
 
     def halt(self) -> list[Effect]:
@@ -215,9 +219,11 @@ def agent_config(bundle: Bundle) -> AgentConfig:
         bundle.patience_s,
         contents.get("dt"),
         AgentModel.from_plain(contents["continuous"]) if "continuous" in contents else None,
+        PLANT if PLANT in bundle.peers else site_of(bundle.name),
     )
 
 
+@lru_cache(maxsize=1)  # verifying takes seconds
 def whole_problem(bundle: Bundle) -> tuple[Network, Certificate | None]:
     """The network and the certificate in the plant's or the coordinator's bundle."""
     from safemesh.certificate.certificate import Certificate

@@ -40,6 +40,9 @@ class Host(Protocol):
     def keep_house(self) -> list[Effect]:
         """Called several times a second, while the machine runs."""
 
+    def troubles(self) -> list[str]:
+        """For the status."""
+
     def halt(self) -> list[Effect]:
         """The last effects of a machine that will not be called again."""
 
@@ -168,6 +171,7 @@ class Driver(Service):
             self._apply(work.finish(result, monotonic()))
 
     def _keep_house(self, link_states: dict[str, str]) -> None:
+        self._uplink.troubles = self._host.troubles()
         self._uplink.keep_house(link_states)
         if self._is_running:
             self._apply(self._host.keep_house())

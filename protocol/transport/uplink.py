@@ -27,6 +27,7 @@ class Uplink:
     def __init__(self, links: Links, journal: Journal, machine: Machine, silence_s: float) -> None:
         self.finish: dict[str, Any] | None = None
         self.findings: Findings | None = None
+        self.troubles: list[str] = []
         self._links = links
         self._journal = journal
         self._machine = machine
@@ -105,6 +106,13 @@ class Uplink:
         counters = self._machine.counters + self._links.dropped + lost
         step = self._machine.step
         report = Report(
-            phase, step, self._link_states, self._reasons, counters, self.finish, self.findings
+            phase,
+            step,
+            self._link_states,
+            self._reasons,
+            counters,
+            self.finish,
+            self.findings,
+            self.troubles,
         )
         self._links.send(COORDINATOR, report.to_message())
