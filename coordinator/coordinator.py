@@ -132,8 +132,8 @@ class Coordinator(Service):
                 self._heard_at_s[name] = min(now_s, heard_at_s + now_s - before_s)
         if self.ending is not None:
             self._send_stops()
-        self._joined = self.audit()
         self._publish("running")
+        self._joined = self.audit()
         self.collect()
         self._advance()
 

@@ -262,7 +262,12 @@ class Geometry(ABC):
 
 
 class Method(ABC):
-    """How to find, store, verify, split and use one kind of set."""
+    """How to find, store, verify, split and use one kind of set.
+
+    With `verifies_shares`, each agent answers for claims of its own, which `verify_share` checks.
+    """
+
+    verifies_shares = False
 
     @abstractmethod
     def read_part(self, data: object, network: Network, agent: str) -> Any:
@@ -281,6 +286,14 @@ class Method(ABC):
 
     @abstractmethod
     def read_share(self, plain: Plain) -> Share: ...
+
+    def verify_share(self, network: Network, share: Any) -> list[Failure]:
+        """Every claim of this agent's that its share does not prove."""
+        return [Failure(None, "form", "only a whole certificate of this kind can be verified")]
+
+    def tolerances(self, share: Any) -> tuple[Array, Array] | None:
+        """By how much each of an agent's readings and inputs may be off, if the proof says."""
+        return None
 
     @abstractmethod
     def geometry(self, certificate: Certificate) -> Geometry: ...

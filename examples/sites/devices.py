@@ -52,8 +52,9 @@ class Grid:
         self._beat_at_s = np.full(m, np.inf)
 
     def advance(self) -> None:
+        has_sites = np.isfinite(self._beat_at_s).any()  # with none, a load drifts past any limit
         while self._began_at_s + (self.steps + 1) * STEP_S <= time.monotonic():
-            self._loads[:] = -np.sign(self.state[::4])  # toward the limits
+            self._loads[:] = -np.sign(self.state[::4]) * has_sites  # toward the limits
             self.state[:] = self._move @ self._all
             np.maximum(self._peaks, np.abs(self._all[: len(self._peaks)]), out=self._peaks)
             self.steps += 1

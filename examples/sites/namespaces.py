@@ -199,7 +199,9 @@ def main(folder: Path) -> int:
             verdict[trouble.__name__] = found = go_through(rig, trouble)
             print(f"{trouble.__name__.replace('_', ' ')}: inputs that passed")
             for area, reasons in found["reasons"].items():
-                print(f"  {area}: {sum(reasons[r] for r in PASSED)} of {reasons.total()}", flush=True)
+                print(
+                    f"  {area}: {sum(reasons[r] for r in PASSED)} of {reasons.total()}", flush=True
+                )
         verdict["plant"] = plant = json.loads(rig.log("devices").split("\n")[-2])
         for runner in rig.runners.values():
             runner.terminate()

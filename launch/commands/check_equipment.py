@@ -36,7 +36,7 @@ def check_equipment(
         warnings.append("give the network too, to hold the names and the timing against it")
     else:
         try:
-            times = schedules(network, held, equipment, is_filtered=True)
+            times = schedules(network, held.share if held else None, equipment, is_filtered=True)
         except InputError as error:  # the readings may be what the user needs to mend it
             shortfall = str(error)
         if not covers_timing(network):

@@ -7,13 +7,15 @@ tick and the instant at which it was taken.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from safemesh.certificate.certificate import Certificate
+from safemesh.certificate.share import Share
 from safemesh.errors import InputError
 from safemesh.filters.inputs import input_set
+from safemesh.kinds import kind_named
 from safemesh.launch.equipment.file import EquipmentFile
 from safemesh.launch.equipment.points import Point
 from safemesh.model import AgentModel, Array
@@ -62,13 +64,19 @@ def timing_advice(network: Network, equipment: EquipmentFile) -> str:
 
 
 def schedules(
-    network: Network, certificate: Certificate | None, equipment: EquipmentFile, is_filtered: bool
+    network: Network,
+    share_of: Callable[[str], Share] | None,
+    equipment: EquipmentFile,
+    is_filtered: bool,
 ) -> dict[str, Schedule]:
     """Raises InputError, with the keys to write, if the proof falls short of the equipment.
 
-    Without a certificate, it answers for one that is yet to be found.
+    Without shares, it answers for a certificate that is yet to be found.
     """
-    sites = {name: _Site(network, certificate, equipment, name) for name in equipment.agents}
+    sites = {
+        name: _Site(network, share_of(name) if share_of else None, equipment, name)
+        for name in equipment.agents
+    }
     is_covered = is_filtered and covers_timing(network)
     needs = {}
     for name, site in sites.items():
@@ -89,7 +97,7 @@ class _Site:
     """`cause` says why the first of its needs arose."""
 
     def __init__(
-        self, network: Network, certificate: Certificate | None, equipment: EquipmentFile, name: str
+        self, network: Network, share: Share | None, equipment: EquipmentFile, name: str
     ) -> None:
         self.cause = ""
         self._network, self._dt, self._skew_s = network, network.dt, equipment.skew_s
@@ -104,7 +112,7 @@ class _Site:
         self._inputs = np.array([input_set(model).lower, input_set(model).upper]).T
         self._noise = _farther(model.noise, len(model.states))
         self._input_error = _farther(model.input_error, len(model.inputs))
-        tolerances = None if certificate is None else certificate.geometry.tolerances(name)
+        tolerances = None if share is None else kind_named(share.shape).method.tolerances(share)
         self._knows_rounding = tolerances is not None
         if tolerances is not None:
             self._noise, self._input_error = tolerances

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from asyncua import ua
 from asyncua.client.client import Client
-from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.crypto import security_policies, uacrypto
+from asyncua.ua.attribute_ids import AttributeIds
 from cryptography import x509
 
 from safemesh.launch.equipment.device import DeviceError, password_of

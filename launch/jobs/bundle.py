@@ -34,7 +34,8 @@ class Bundle:
         Where this process listens, and where it reaches each peer, as HOST:PORT.
     contents
         An agent's `model`, `place` and `share`. The others have `network` and `certificate`. A
-        site has its `equipment` too, and its coordinator the `sites`.
+        site has its `equipment` too, and a `share` in place of a certificate where that can be
+        verified alone. Its coordinator has the `sites`.
     metrics
         HOST:PORT at which the coordinator serves Prometheus metrics.
     keep
@@ -109,6 +110,8 @@ def make_bundles(
     for site, agent in job.sites.items():
         assert job.equipment is not None
         contents[site] = whole | {"equipment": job.equipment.to_plain([agent])}
+        if job.certificate and job.certificate.kind.method.verifies_shares:
+            contents[site] |= {"certificate": None, "share": contents[agent]["share"]}
     agents_run = job.run and replace(job.run, initial=None)  # the others' states are not theirs
     return {
         name: Bundle(

@@ -106,7 +106,9 @@ def _on_equipment(job: Job, equipment: EquipmentFile) -> Job:
     assert job.run is not None
     for name in job.sites.keys() & network.agents.keys():
         raise InputError(f"the agent {name} has the name of another agent's site; rename it")
-    schedules(network, job.certificate, equipment, job.run.is_filtered)
+    schedules(
+        network, job.certificate.share if job.certificate else None, equipment, job.run.is_filtered
+    )
     if job.run.is_filtered and not covers_timing(network):
         doubt(
             "this run will not be guaranteed, since no proof for this network covers skew and "

@@ -8,8 +8,10 @@ from time import monotonic
 
 import numpy as np
 
-from safemesh.errors import InputError
+from safemesh.certificate.failure import list_failures
+from safemesh.errors import CertificateError, InputError
 from safemesh.files import write_text
+from safemesh.kinds import kind_named
 from safemesh.launch.equipment.device import make_device
 from safemesh.launch.equipment.file import EquipmentFile
 from safemesh.launch.node.roles import Role, whole_problem
@@ -36,7 +38,15 @@ class SiteRole(Role):
         equipment = EquipmentFile.from_plain(self._bundle.contents["equipment"], network)
         [(agent, wiring)] = equipment.agents.items()
         assert self._bundle.run is not None
-        config = SiteConfig.checked(network, certificate, equipment, self._bundle.run, agent)
+        share = None if certificate is None else certificate.share(agent)
+        if certificate is not None:
+            certificate.require_network(network)
+        elif plain := self._bundle.contents.get("share"):
+            method = kind_named(plain["shape"]).method
+            share = method.read_share(plain)
+            if failures := method.verify_share(network, share):
+                raise CertificateError(f"its share is not proved: {list_failures(failures)}")
+        config = SiteConfig.checked(network, share, equipment, self._bundle.run, agent)
         device = make_device(wiring, equipment.folder, network.dt)
         count = previous = None
         with suppress(InputError):  # a power cut may have torn it, and guarding comes first

@@ -1,12 +1,12 @@
 """All that a site is told when it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
-from safemesh.certificate.certificate import Certificate
+from safemesh.certificate.share import Share
 from safemesh.errors import InputError
 from safemesh.interfaces import Fallback
-from safemesh.kinds import suitable_filter
+from safemesh.kinds import kind_named, suitable_filter
 from safemesh.launch.equipment.coverage import Schedule, schedules
 from safemesh.launch.equipment.file import EquipmentFile
 from safemesh.model import AgentModel
@@ -25,30 +25,24 @@ class SiteConfig:
     schedule: Schedule
     fallback: Fallback | None = None
     digest: str | None = None
-    sets: int = 0
 
     @classmethod
     def checked(
         cls,
         network: Network,
-        certificate: Certificate | None,
+        share: Share | None,
         equipment: EquipmentFile,
         run: RunOptions,
         agent: str,
     ) -> Self:
-        """A site takes nobody's word that the proof is for this plant and this equipment."""
-        model = network.agents[agent]
-        schedule = schedules(network, certificate, equipment, run.is_filtered)[agent]
+        """From a verified share. A site takes nobody's word that it covers this equipment."""
+        model, share_of = network.agents[agent], None if share is None else lambda _: share
+        own = replace(equipment, agents={agent: equipment.agents[agent]})
+        schedule = schedules(network, share_of, own, run.is_filtered)[agent]
         if not run.is_filtered:
             return cls(model, run, network.dt, equipment.skew_s, schedule)
-        if certificate is None:
+        if share is None:
             raise InputError("a site needs a certificate for its backup")
-        certificate.require_network(network)
-        suitable_filter(certificate.shape, certificate.links, run.filter, run.intervention, True)
-        share = certificate.share(agent)
-        guard = (
-            certificate.kind.method.fallback(model, share),
-            share.digest(),
-            len(certificate.sets),
-        )
-        return cls(model, run, network.dt, equipment.skew_s, schedule, *guard)
+        suitable_filter(share.shape, share.links, run.filter, run.intervention, real_time=True)
+        fallback = kind_named(share.shape).method.fallback(model, share)
+        return cls(model, run, network.dt, equipment.skew_s, schedule, fallback, share.digest())

@@ -298,7 +298,7 @@ class SiteMachine:
             and actuator.keeps_rate(command.applied)
             and (command.proposed is None or command.proposed.shape == command.applied.shape)
             and command.reason in REASONS
-            and command.set < self._config.sets
+            and command.set < MAX_SETS
         ):
             self.counters["malformed"] += 1
             return []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 from safemesh.certificate.failure import Failure, list_failures
@@ -21,8 +22,8 @@ from safemesh.lookahead.filters.agent import LookAheadAgent, OwnBackup
 from safemesh.lookahead.part import MAX_STEPS, Part
 from safemesh.lookahead.share import RegionShare
 from safemesh.lookahead.synthesis import program
-from safemesh.lookahead.verifier.checks import check_certificate, check_region
-from safemesh.model import AgentModel, Plain
+from safemesh.lookahead.verifier.checks import check_agent, check_certificate, check_region
+from safemesh.model import AgentModel, Array, Plain
 from safemesh.options import Intervention, Links, RunOptions, SynthesisOptions
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 
 class LookAhead(Method):
+    verifies_shares = True
+
     def read_part(self, data: object, network: Network, agent: str) -> Part:
         from safemesh.lookahead.document import read_part
 
@@ -50,6 +53,19 @@ class LookAhead(Method):
 
     def read_share(self, plain: Plain) -> RegionShare:
         return RegionShare.from_plain(plain)
+
+    def verify_share(self, network: Network, share: RegionShare) -> list[Failure]:
+        continuous, own = _continuous(network), share.part
+        parts = {name: replace(own, promise=promise) for name, promise in share.promises.items()}
+        for name, member in share.members.items():
+            sizes = {key: getattr(member, key) for key in ("noise", "input_error", "scale")}
+            parts[name] = replace(parts[name], F=share.backups[name], **sizes)
+        parts[share.agent] = own
+        models, dt = continuous or network.agents, network.dt if continuous else None
+        return check_agent(models, dt, share.links == "lossy", parts, share.agent)
+
+    def tolerances(self, share: RegionShare) -> tuple[Array, Array]:
+        return share.part.noise, share.part.input_error
 
     def geometry(self, certificate: Certificate) -> Geometry:
         from safemesh.lookahead.geometry import LookAheadGeometry

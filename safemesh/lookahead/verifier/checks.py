@@ -31,6 +31,18 @@ def check_certificate(
     return [one for owners in together.values() for one in check_region(models, dt, parts, owners)]
 
 
+def check_agent(
+    models: Mapping[str, AgentModel],
+    dt: float | None,
+    is_lossy: bool,
+    parts: Mapping[str, Part],
+    name: str,
+) -> list[Failure]:
+    """One agent's claims, given that the others keep theirs."""
+    faults = [Failure(name, "form", one) for one in _faults_of_form(name, models, is_lossy, parts)]
+    return faults or check_region(models, dt, parts, [name])
+
+
 def check_region(
     models: Mapping[str, AgentModel],
     dt: float | None,
