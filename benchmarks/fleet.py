@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from unittest.mock import patch
 
+import networkx
 import numpy as np
 
 import safemesh
@@ -13,7 +14,6 @@ from benchmarks.plants import certified, chain
 from benchmarks.rows import Row, duration
 from benchmarks.step_records import StepRecords
 from safemesh.agent.machine import AgentMachine
-from safemesh.kinds import KINDS
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.local.in_process import simulate
 from safemesh.launch.local.supervisor import run_fleet
@@ -51,8 +51,10 @@ def rows() -> Iterator[Row]:
 def _certificates(network: safemesh.Network) -> Iterator[safemesh.Certificate]:
     one = certified(network, sets=1)
     yield replace(one, sets=one.sets * 10)  # a step costs the same as with ten different sets
-    if "lookahead" in KINDS:
-        yield safemesh.synthesize(network, shape="lookahead")
+    # These springs need the whole graph, and an agent's work would then grow with the fleet.
+    line = networkx.path_graph(len(network.agents))
+    weak = safemesh.mass_spring(line, stiffness=0.1, damping=0.05)
+    yield safemesh.synthesize(weak, shape="lookahead", radius=1)
 
 
 def _scripts(job: Job) -> dict[str, Script]:

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 import pytest
 
-from safemesh import Network, SafetyFilter
+from safemesh import Network, SafetyFilter, SafetyWarning
 from support import examples
 from support.small_plants import cart, certified_line, certify, single
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(outside|model|guarantee)")
+pytestmark = pytest.mark.filterwarnings("ignore::safemesh.SafetyWarning")
 
 
 def test_an_uncertain_input_counts_in_its_own_step():
@@ -65,6 +65,13 @@ def test_it_remembers_its_inputs_until_it_is_told_otherwise():
     assert guard.filter([0, 0], [-1], previous=[0.1]).applied == pytest.approx(-0.4, abs=1e-4)
     guard.reset()
     assert guard.level([0, 0]) == 0 and guard.filter([0, 0], [0.3]).applied == first == 0.3
+
+
+def test_a_batch_that_is_not_told_the_past_says_so():
+    guard = SafetyFilter(slow_cart())
+    told = guard.filter_batch([[0, 0]], [[-1]], previous=[[0.1]])
+    with pytest.warns(SafetyWarning, match="previous="):
+        assert guard.filter_batch([[0, 0]], [[-1]]).applied < told.applied
 
 
 def test_outside_means_that_the_guarantee_has_not_started():

@@ -1,7 +1,10 @@
 """The look-ahead filter of a whole network, in one process."""
 
+import warnings
+
 import numpy as np
 
+from safemesh.errors import SafetyWarning
 from safemesh.filters.choice import OUTSIDE
 from safemesh.interfaces import Decided, Geometry, NetworkFilter
 from safemesh.lookahead.filters.regions import Regions
@@ -32,6 +35,14 @@ class LookAheadNetwork(NetworkFilter):
         self._has_started = False
 
     def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
+        memory = self._regions.memory
+        if memory > (0 if previous is None else previous.shape[1]):
+            warnings.warn(
+                f"this network's last {memory} input(s) matter, and a batch has no past: those "
+                "that previous= does not give are taken to be the operating input",
+                SafetyWarning,
+                stacklevel=4,
+            )
         return self._decide(states, proposed, previous, has_started=False)
 
     def decide(self, state: Array, proposed: Array, previous: Array | None) -> Decided:

@@ -27,7 +27,8 @@ class System:
     where
         The place in z of (agent, None, k), its state k, and of (agent, lag, k), a command.
     on_v, on_z
-        The limits that hold at every instant, and those on the commands, by owner and label.
+        The limits that hold at every instant, and those on the commands. `labels` has the owner
+        and the words of each.
     """
 
     def __init__(
@@ -68,9 +69,10 @@ class System:
         self.noise /= self._scale[: self.size]
 
         self._read_dynamics(step_s)
-        limits = {(name, label): row for name in owners for label, row in self._limits(name)}
-        self.on_v = {key: row[self._v] for key, row in limits.items()}
-        self.on_z = {(a, label): row for a in owners for label, row in self._command_limits(a)}
+        always = [(name, *limit) for name in owners for limit in self._limits(name)]
+        commanded = [(name, *limit) for name in owners for limit in self._command_limits(name)]
+        self.on_v, self.on_z = [row[self._v] for *_, row in always], [row for *_, row in commanded]
+        self.labels = [(name, label) for name, label, _ in always + commanded]
 
     def places(self, agent: str, lag: int | None) -> list[int]:
         model = self.members[agent]

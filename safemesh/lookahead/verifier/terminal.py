@@ -29,7 +29,7 @@ _FREE, _FORCED, _ROUNDING = range(3)
 def margins(system: System, step: Transition, K: int) -> Iterator[tuple[str | None, str, float]]:
     """The owner and the name of each claim, and by how much it holds. NaN does not hold."""
     width, pushes = system.size + system.m, len(step.generators)
-    as_they_are = [*system.on_z.values(), *np.eye(width)]
+    as_they_are = [*system.on_z, *np.eye(width)]
     plain = [Watched(row[None], np.zeros((1, pushes)), norm(row[None])) for row in as_they_are]
     bounds, rho = _sums(system, step, [*step.limits, *plain], K)
     limits, z = np.split(bounds, [len(bounds[0]) - width], axis=1)
@@ -48,7 +48,7 @@ def margins(system: System, step: Transition, K: int) -> Iterator[tuple[str | No
     if shrunk < 1 and magnitudes[_ROUNDING] < 1 / 2:
         older = up * shrunk * filled / (1 - shrunk)
         uses = limits[:, :, _FREE].max(axis=0) + limits[K, :, _FORCED] + older * limits[0, :, _FREE]
-        for (owner, label), use in zip([*system.on_v, *system.on_z], uses, strict=True):
+        for (owner, label), use in zip(system.labels, uses, strict=True):
             yield owner, f"the limit {label} holds from the terminal box", 1 - up * use
 
 

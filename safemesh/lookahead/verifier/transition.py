@@ -49,7 +49,7 @@ def discrete(system: System) -> Transition:
         system.AB @ to_v,
         generators,
         [watched(R) for _, R in system.channels],
-        [watched(row[None]) for row in system.on_v.values()],
+        [watched(row[None]) for row in system.on_v],
         np.array([norm(L) for L in generators]),
         1.0,
         system.residual + rounding(len(to_v)) * (1 + norm(system.AB)),
@@ -62,7 +62,7 @@ def continuous(system: System) -> Transition:
     The last channel is ‖z‖. It moves nothing, and only measures the gaps between chord and curve.
     """
     n, m, width = system.n, system.m, system.size + system.m
-    limits = [row[None] for row in system.on_v.values()]
+    limits = [row[None] for row in system.on_v]
     quantities = [*(R for _, R in system.channels), *limits]
     rows = np.vstack([np.zeros((0, n + m)), *quantities])
     shares = [np.abs(R) / max(norm(R), 1e-300) for _, R in system.channels]
