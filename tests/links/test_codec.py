@@ -66,6 +66,10 @@ def assert_well_formed_or_dropped(payload):
         value = getattr(message, field.name)
         if field.type in (int, bool, str, bytes):
             assert type(value) is field.type
+        elif field.type is float:
+            assert type(value) is float and np.isfinite(value)
+        elif field.type == tuple[str, ...]:
+            assert all(type(name) is str for name in value)
         elif value is not None or field.type == Vector:
             assert value.dtype == np.float64 and value.ndim == 1 and np.isfinite(value).all()
 
