@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Self
+from unicodedata import normalize
 from urllib.parse import urlsplit
 
 from pydantic import Field, PlainValidator, model_validator
@@ -43,7 +44,7 @@ def _driver(value: object) -> str:
     text = _text(value)
     if ":" in text:
         return ":".join(split_spec(text, "the driver"))
-    if (word := re.sub(r"[\W_]|tcp", "", text.lower())) not in BUILT_IN_DRIVERS:
+    if (word := re.sub(r"[\W_]|tcp", "", normalize("NFKC", text).lower())) not in BUILT_IN_DRIVERS:
         raise InputError(f"{unknown('driver', text, BUILT_IN_DRIVERS)} (your own is MODULE:NAME)")
     return word
 

@@ -58,8 +58,7 @@ class SiteRole(Role):
 
     def keep(self, record: Record) -> bool:
         if record.kind == "site" and self._machine is not None:
-            previous = self._machine.actuator.previous.tolist()
-            previous = [record.data["applied"], *previous[:-1]]
+            previous = [record.data["applied"], *record.data["previous"][:-1]]
             text = json.dumps({"count": vars(self._machine.count), "previous": previous})
             with suppress(InputError):  # the journal reports a full disk
                 write_text(self._state.bookmark, text, durable=False)
@@ -72,7 +71,7 @@ class SiteRole(Role):
         for kind, text in self._machine.troubles.items() if self._machine else ():
             if monotonic() >= self._told_at_s.get(kind, -_REPEAT_AFTER_S) + _REPEAT_AFTER_S:
                 self._told_at_s[kind] = monotonic()
-                _log.warning("outside the proof: %s", text)
+                _log.warning("%s", text)
         return []
 
     def halt(self) -> list[Effect]:

@@ -37,6 +37,7 @@ from safemesh.records.joining import Row
 
 UNCOVERED = "the proof does not cover skew and latency"
 
+_UNMEASURED = "no neighbour answers within a quarter of a period, so it applies the backup"
 _EARLIEST = 0.25  # of a period: so long it will wait for a tick that the clock has put off
 _SAME_INSTANT_S = 2e-6  # a float holds the time of day no better
 
@@ -57,6 +58,7 @@ class _Step:
     choice: Choice | None = None
     backup: Choice | None = None
     took_s: float = 0.0
+    previous: list[list[float]] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
 
 
@@ -252,7 +254,7 @@ class SiteMachine:
 
     def _sample(self, step: _Step) -> Choice:
         self.actuator.sample(step.slot, step.state)
-        step.backup = self.actuator.backup()
+        step.backup, step.previous = self.actuator.backup(), self.actuator.previous.tolist()
         return step.backup
 
     def _tick(self, step: _Step, now_s: float) -> list[Effect]:
@@ -364,7 +366,9 @@ class SiteMachine:
         return self._record(step, None if error else took_s) + self._done(now_s)
 
     def _record(self, step: _Step, acted_s: float | None = None) -> list[Effect]:
-        self.troubles = step.failures
+        self.troubles = step.failures.copy()
+        if 0 < len(self._model.neighbours) == len(step.distrusted):
+            self.troubles.setdefault("clock", _UNMEASURED)
         if step.number is None or self.phase == "done":
             return []
         assert step.choice is not None
@@ -382,6 +386,7 @@ class SiteMachine:
             command.messages if command else 0,
             acted_s,
             failures,
+            step.previous,
         )
         effects: list[Effect] = [Record("site", row.to_plain())]
         if step.number >= self._config.run.steps:

@@ -12,7 +12,7 @@ from safemesh.filters.choice import Choice
 from safemesh.model import Array, Plain
 from safemesh.network.network import Network
 from safemesh.options import RunOptions
-from safemesh.plant.actuator import Switch
+from safemesh.plant.actuator import Switch, memory_of
 from safemesh.records.batches import Batcher, Step
 
 _STEPS_A_BATCH = 500
@@ -21,7 +21,11 @@ _MOST_ROWS_HELD = 20_000
 
 @dataclass(frozen=True)
 class Row:
-    """One step at one site. `acted_s` is the time from its tick until the device took its input."""
+    """One step at one site.
+
+    `acted_s` is the time from its tick until the device took its input, and `previous` holds the
+    inputs before that one, newest first.
+    """
 
     step: int
     time: float | None
@@ -32,6 +36,7 @@ class Row:
     messages: int = 0
     acted_s: float | None = None
     failures: list[str] = field(default_factory=list)
+    previous: list[list[float]] = field(default_factory=list)
 
     def to_plain(self) -> Plain:
         plain = vars(self) | vars(self.choice)
@@ -78,7 +83,6 @@ class Joiner:
         self._batcher: Batcher | None = None
         self._next: int = kept["next"] if kept else 0
         self._first = self._next
-        self._previous = np.array(kept["previous"]) if kept and kept["previous"] else None
         self._is_over = False
         for agent, row in kept["rows"] if kept else ():
             self._hold(agent, row)
@@ -95,7 +99,6 @@ class Joiner:
             if self._next not in self._rows:  # every site was down
                 batches += self._close()
                 self._next = self._first = min(self._rows)
-                self._previous = None
             self._is_over = self._next >= self._run.steps
             if self._next <= self._run.steps:
                 is_final = self._is_over or (is_last and self._next >= last)
@@ -109,8 +112,7 @@ class Joiner:
 
     def to_plain(self) -> Plain:
         rows = [pair for step in self._rows.values() for pair in step.items()]
-        previous = None if self._previous is None else self._previous.tolist()
-        return {"next": self._first, "previous": previous, "rows": rows}
+        return {"next": self._first, "rows": rows}
 
     def _hold(self, agent: str, row: Plain) -> None:
         if not self._heard_at_s:
@@ -132,7 +134,7 @@ class Joiner:
     def _join(self, found: Mapping[str, Plain], is_final: bool) -> None:
         if self._batcher is None:
             whole = (self._network, self._certificate, self._run)
-            self._batcher = Batcher(*whole, self._next, self._previous)
+            self._batcher = Batcher(*whole, self._next, self._previous(found))
         batcher, rows, states = self._batcher, {}, []
         for agent, model in self._network.agents.items():
             unknown = Choice(model.operating_input, "outside", None)
@@ -161,13 +163,19 @@ class Joiner:
             )
         )
 
+    def _previous(self, found: Mapping[str, Plain]) -> Array:
+        """Sites guard before the run begins, so its first step has a past too."""
+        network = self._network
+        previous = np.tile(network.operating_input, (memory_of(network.agents.values()), 1))
+        for agent, row in found.items():
+            previous[: len(row["previous"]), network.input_slices[agent]] = row["previous"]
+        return previous
+
     def _batch(self, is_last: bool = False) -> list[Plain]:
         if self._batcher is None:
             return []
         batch = self._batcher.take(is_last)
         self._first = self._next if is_last else batch["first_step"] + len(batch["states"])
-        inputs = [*reversed(batch["applied"]), *batch["previous"]]
-        self._previous = np.array(inputs[: len(batch["previous"])])
         self._rows = {step: rows for step, rows in self._rows.items() if step >= self._first}
         return [batch]
 

@@ -170,6 +170,18 @@ def test_steps_wait_for_a_silent_site_and_outlast_their_joiner():
     assert batch["void"] == list(range(10, 19)) and batch["states"][-1][-1] is None
 
 
+def test_the_audit_knows_the_inputs_from_before_the_first_step():
+    class Swinging(Sites):
+        def _site(self, *arguments):
+            self.grid.all[:16:4] = [0.02, 0.01, 0, -0.01]
+            return super()._site(*arguments)
+
+    sites = Swinging(steps=3)
+    [batch] = sites.batches()
+    [at_first] = [at_s for at_s, u in sites.writes["area1"] if np.isclose(u, batch["previous"][0][0])]
+    assert 0 < sites.rows["area1"][0]["time"] - EPOCH_S - at_first < 1 and batch["void"] == []
+
+
 def test_a_slow_answer_neither_condemns_a_clock_nor_clears_it():
     clocks = Clocks(["good", "bad"], skew_s=0.01, period_s=1.0)
     clocks.note("good", 0.0, 0.19, 0.2)
