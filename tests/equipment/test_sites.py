@@ -178,7 +178,9 @@ def test_the_audit_knows_the_inputs_from_before_the_first_step():
 
     sites = Swinging(steps=3)
     [batch] = sites.batches()
-    [at_first] = [at_s for at_s, u in sites.writes["area1"] if np.isclose(u, batch["previous"][0][0])]
+    [at_first] = [
+        at_s for at_s, u in sites.writes["area1"] if np.isclose(u, batch["previous"][0][0])
+    ]
     assert 0 < sites.rows["area1"][0]["time"] - EPOCH_S - at_first < 1 and batch["void"] == []
 
 
