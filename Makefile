@@ -7,7 +7,7 @@ SOURCES := safemesh/* agent protocol coordinator launch
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-system test-experiments test-lowest lint faults bench deployment clean
+.PHONY: demo test test-system test-experiments test-lowest lint faults simulators bench deployment clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/safemesh demo
@@ -31,6 +31,11 @@ test-lowest:
 
 faults: $(VENV)/.has-core
 	PYTHONPATH=tests $(BIN)/python -m support.campaign
+
+# Fleets on pc-gym and SUMO. They take a gigabyte, and safemesh does not depend on them.
+simulators: $(VENV)/.has-simulators
+	$(BIN)/python examples/simulators/four_tanks.py
+	$(BIN)/python examples/simulators/platoon.py
 
 # Writes the root's Dockerfile and docker-compose.yml again, with their bundles.
 deployment: $(VENV)/.has-core
@@ -60,6 +65,11 @@ $(BIN)/python:
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-simulators: examples/simulators/requirements.txt $(VENV)/.has-core
+	$(BIN)/python -m pip install --quiet --requirement $<
+	$(BIN)/python -m pip install --quiet --no-deps pcgym==0.1.8
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

@@ -63,7 +63,8 @@ Learner = Annotated[
 Plant = Annotated[
     str,
     typer.Option(
-        metavar="random|nominal|worst|exact|MODULE:NAME", help="A simulated plant, or your own."
+        metavar="random|nominal|worst|exact|MODULE:NAME|FMU",
+        help="A simulated plant, your own, or MODEL.fmu[:TABLE].",
     ),
 ]
 Equipment = Annotated[

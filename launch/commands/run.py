@@ -123,12 +123,13 @@ def _find_users_code(run: RunOptions) -> None:
     from safemesh.agent.learner.loading import SOCKET_PREFIX
     from safemesh.agent.learner.user_code import load_object
     from safemesh.launch.jobs.job import EQUIPMENT
+    from safemesh.launch.plant.fmu_mapping import fmu_files
 
     path = sys.path.copy()
     try:
         if run.learner not in BUILT_IN_LEARNERS and not run.learner.startswith(SOCKET_PREFIX):
             load_object(run.learner, "--learner")
-        if run.plant != EQUIPMENT and run.plant not in SIMULATED_PLANTS:
+        if run.plant not in (*SIMULATED_PLANTS, EQUIPMENT) and not fmu_files(run.plant):
             load_object(run.plant, "--plant")
     finally:
         sys.path[:] = path

@@ -41,7 +41,7 @@ class Image:
 
 def image_of(plan: Plan) -> Image:
     files = image.recipe() | within(MODULES, plan.modules)
-    if (requirements := plan.requirements_of(plan.job.sites)) is not None:
+    if (requirements := plan.requirements_of([*plan.job.sites, PLANT])) is not None:
         files["requirements.txt"] = requirements
     if is_checkout(plan.folder.path):
         return Image(".", files, "safemesh:checkout")

@@ -15,6 +15,7 @@ from safemesh.launch.deploy.layout import SECRET_SUFFIX
 from safemesh.launch.equipment.file import EquipmentFile
 from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS
 from safemesh.launch.jobs.job import EQUIPMENT
+from safemesh.launch.plant.fmu_mapping import FmuFiles, fmu_files
 from safemesh.options import BUILT_IN_LEARNERS, SIMULATED_PLANTS, RunOptions
 from safemesh.reading.decoding import decode
 from safemesh.reading.documents import read_bytes
@@ -49,7 +50,9 @@ def gather_modules(
             equipment = equipment.with_driver(agent, driver)
     if has_own_learner(run):
         run = replace(run, learner=gathering.add_spec(run.learner, "--learner"))
-    if has_own_plant(run):
+    if fmu := fmu_files(run.plant):
+        run = replace(run, plant=gathering.add_fmu(fmu))
+    elif has_own_plant(run):
         run = replace(run, plant=gathering.add_spec(run.plant, "--plant"))
     for given in included:
         path = Path(os.path.normpath(given.absolute()))
@@ -88,6 +91,12 @@ class _Gathering:
         elif not (self._has_requirements or (top.isidentifier() and find_spec(top))):
             raise InputError(f"{option} {spec}: there is no module {top} here, and none installed")
         return f"{module}:{name}"
+
+    def add_fmu(self, fmu: FmuFiles) -> str:
+        files = [file for file in (fmu.model, fmu.table) if file is not None]
+        for file in files:
+            self.add(file, file.parent)
+        return "./" + ":".join(file.name for file in files)
 
     def add(self, path: Path, root: Path) -> None:
         """Take a file or a folder, and the modules and packages in `root` that it imports."""

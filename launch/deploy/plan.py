@@ -1,7 +1,7 @@
 """What is to be deployed, whatever the target."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from safemesh.agent.learner.loading import SOCKET_PREFIX
@@ -12,7 +12,9 @@ from safemesh.launch.deploy.layout import SECRET_SUFFIX, service_name
 from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS, Wiring
 from safemesh.launch.jobs.bundle import Bundle, make_bundles
 from safemesh.launch.jobs.job import Job
+from safemesh.launch.plant.fmu_mapping import REQUIREMENT, fmu_files
 from safemesh.options import RunOptions
+from safemesh.protocol.messages import PLANT
 from safemesh.protocol.transport.keys import KeyRing
 
 IGNORED_BY_GIT = {".gitignore": f"*{SECRET_SUFFIX}\n".encode()}
@@ -50,11 +52,13 @@ class Plan:
         agents = self.job.equipment.agents if self.job.equipment else {}
         return {site: agents[agent] for site, agent in self.job.sites.items()}
 
-    def requirements_of(self, processes: Iterable[str]) -> bytes | None:
-        """The user's, and the libraries of these processes' drivers."""
+    def requirements_of(self, processes: Collection[str]) -> bytes | None:
+        """The user's, and the libraries of these processes' drivers and FMU."""
         wirings = self.wirings
         drivers = {wirings[name].driver for name in processes if name in wirings}
         lines = "".join(f"{need}\n" for name, need in BUILT_IN_DRIVERS.items() if name in drivers)
+        if PLANT in processes and fmu_files(self.run.plant):
+            lines += f"{REQUIREMENT}\n"
         return (self.requirements or b"") + lines.encode() if lines else self.requirements
 
     def bundles(

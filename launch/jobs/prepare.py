@@ -18,6 +18,7 @@ from safemesh.launch.equipment.file import EquipmentFile, load_equipment_file
 from safemesh.launch.jobs.fault_file import load_faults
 from safemesh.launch.jobs.initial import read_initial
 from safemesh.launch.jobs.job import EQUIPMENT, Job
+from safemesh.launch.plant.fmu_mapping import fmu_files, map_fmu
 from safemesh.network.network import Network
 from safemesh.options import (
     BUILT_IN_LEARNERS,
@@ -161,6 +162,8 @@ def checked_spec(spec: str, option: str, built_in: tuple[str, ...]) -> str:
     spec = spec.strip()
     if spec.lower() in built_in:
         return spec.lower()
+    if option == "--plant" and fmu_files(spec):
+        return spec
     if ":" not in spec:
         raise InputError(f"{unknown(option, spec, built_in)} (your own is MODULE:NAME)")
     if option == "--learner" and spec.startswith(SOCKET_PREFIX):
@@ -179,6 +182,8 @@ def _require_consistent(network: Network, run: RunOptions) -> None:
             f"the {run.filter} filter needs every message, so it cannot run with --period; "
             "use --filter explicit or --filter local"
         )
+    if files := fmu_files(run.plant):
+        map_fmu(files, network)
     if run.plant in SIMULATED_PLANTS:
         SimulatedPlant(network, run.plant, None, run.seed)  # refuses what it cannot simulate
     elif run.initial is not None:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 from safemesh.agent.learner.user_code import blaming, load_object
 from safemesh.errors import InputError
+from safemesh.launch.plant.fmu import FmuPlant
+from safemesh.launch.plant.fmu_mapping import fmu_files
 from safemesh.model import Array
 
 if TYPE_CHECKING:
@@ -67,7 +69,9 @@ def _takes_seconds(advance: Callable[..., object]) -> bool:
 
 
 def load_equipment(spec: str, network: "Network") -> Equipment:
-    """Call NAME of MODULE, a class or a function, with the network if it takes an argument."""
+    """Start an FMU, or call NAME of MODULE, with the network if it takes an argument."""
+    if files := fmu_files(spec):
+        return Equipment(FmuPlant(files, network))
     plant = load_object(spec, "--plant")
     if callable(plant):
         with blaming(f"--plant {spec}: making it raised"):
