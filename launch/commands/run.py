@@ -122,8 +122,8 @@ def _find_users_code(run: RunOptions) -> None:
     """Fail on a mistyped MODULE:NAME now, and not after a long synthesis."""
     from safemesh.agent.learner.loading import SOCKET_PREFIX
     from safemesh.agent.learner.user_code import load_object
+    from safemesh.launch.jobs.fmu_mapping import fmu_files
     from safemesh.launch.jobs.job import EQUIPMENT
-    from safemesh.launch.plant.fmu_mapping import fmu_files
 
     path = sys.path.copy()
     try:

@@ -14,8 +14,8 @@ from safemesh.launch.deploy.folder import MANIFEST, Files
 from safemesh.launch.deploy.layout import SECRET_SUFFIX
 from safemesh.launch.equipment.file import EquipmentFile
 from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS
+from safemesh.launch.jobs.fmu_mapping import FmuFiles, fmu_files
 from safemesh.launch.jobs.job import EQUIPMENT
-from safemesh.launch.plant.fmu_mapping import FmuFiles, fmu_files
 from safemesh.options import BUILT_IN_LEARNERS, SIMULATED_PLANTS, RunOptions
 from safemesh.reading.decoding import decode
 from safemesh.reading.documents import read_bytes

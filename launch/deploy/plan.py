@@ -11,8 +11,8 @@ from safemesh.launch.deploy.keys import renew_key_rings
 from safemesh.launch.deploy.layout import SECRET_SUFFIX, service_name
 from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS, Wiring
 from safemesh.launch.jobs.bundle import Bundle, make_bundles
+from safemesh.launch.jobs.fmu_mapping import REQUIREMENT, fmu_files
 from safemesh.launch.jobs.job import Job
-from safemesh.launch.plant.fmu_mapping import REQUIREMENT, fmu_files
 from safemesh.options import RunOptions
 from safemesh.protocol.messages import PLANT
 from safemesh.protocol.transport.keys import KeyRing

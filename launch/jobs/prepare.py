@@ -16,9 +16,9 @@ from safemesh.kinds import kind_covering, kind_with, suitable_filter
 from safemesh.launch.equipment.coverage import covers_timing, schedules, timing_advice
 from safemesh.launch.equipment.file import EquipmentFile, load_equipment_file
 from safemesh.launch.jobs.fault_file import load_faults
+from safemesh.launch.jobs.fmu_mapping import fmu_files, map_fmu
 from safemesh.launch.jobs.initial import read_initial
 from safemesh.launch.jobs.job import EQUIPMENT, Job
-from safemesh.launch.plant.fmu_mapping import fmu_files, map_fmu
 from safemesh.network.network import Network
 from safemesh.options import (
     BUILT_IN_LEARNERS,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from safemesh.agent.learner.user_code import blaming
 from safemesh.errors import InputError
-from safemesh.launch.plant.fmu_mapping import FmuFiles, map_fmu
+from safemesh.launch.jobs.fmu_mapping import FmuFiles, map_fmu
 from safemesh.model import Array
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from safemesh.agent.learner.user_code import blaming, load_object
 from safemesh.errors import InputError
+from safemesh.launch.jobs.fmu_mapping import fmu_files
 from safemesh.launch.plant.fmu import FmuPlant
-from safemesh.launch.plant.fmu_mapping import fmu_files
 from safemesh.model import Array
 
 if TYPE_CHECKING:

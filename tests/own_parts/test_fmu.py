@@ -11,8 +11,8 @@ import pytest
 from pythonfmu.builder import FmuBuilder
 
 import safemesh
+from safemesh.launch.jobs.fmu_mapping import REQUIREMENT, fmu_files, map_fmu
 from safemesh.launch.jobs.prepare import prepare_run
-from safemesh.launch.plant.fmu_mapping import REQUIREMENT, fmu_files, map_fmu
 from support.deployments import deploy
 from support.examples import ROOT
 from support.fleets import SLOWEST_S
