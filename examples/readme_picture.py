@@ -1,55 +1,50 @@
-"""Draws the README's picture: the same pushing learner on chain3, without and with the filter.
+"""Draws the README's picture: how far the paper's sets and the look-ahead set reach on chain3.
 
 python examples/readme_picture.py [PICTURE.png]
 """
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
-from matplotlib.axes import Axes
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 import safemesh
-from safemesh.report import Run, load_run, plot_interventions, plot_states
+from safemesh.certificate.reach import reach, states_on_the_limits
 
 ROOT = Path(__file__).resolve().parents[1]
-NETWORK = ROOT / "examples" / "chain3.toml"
-
-
-def simulate(certificate: Path, kind: str) -> Run:
-    folder = certificate.parent / kind
-    command = [sys.executable, "-m", "safemesh", "run", str(NETWORK), "--in-process"]
-    command += ["--certificate", str(certificate), "--out", str(folder), "--filter", kind]
-    command += ["--learner", "push", "--plant", "worst", "--steps", "80"]
-    subprocess.run(command, check=kind != "none")  # a broken limit is exit status 1
-    return load_run(folder)
-
-
-def draw(states: Axes, reasons: Axes, run: Run, title: str) -> None:
-    plot_states(states, run, "position")
-    broken = run.summary["violations"]
-    verdict = f"limits broken {broken} times" if broken else "no limit broken"
-    states.set_title(f"{title}: {verdict}", loc="left", weight="bold", pad=18)
-    states.set(ylim=(-2, 2), xlabel="")
-    states.tick_params(labelbottom=False)
-    plot_interventions(reasons, run)
-    for ax in (states, reasons):
-        ax.spines[["top", "right"]].set_visible(False)
+KINDS = {"lookahead": ("look-ahead set", "#2a9d6f"), "union": ("the paper's sets", "#3465a4")}
+SLICES = {"The middle mass moves": [0, 1, 0], "All three move alike": [1, 1, 1]}
+LIMITS = np.array([1, 3])
 
 
 def main(picture: Path) -> None:
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
-    left, right = figure.subplots(2, 2, height_ratios=(4.5, 1)).T
-    with tempfile.TemporaryDirectory() as scratch:
-        certificate = Path(scratch) / "chain3.json"
-        safemesh.synthesize(safemesh.load_network(NETWORK)).save(certificate)
-        draw(left[0], left[1], simulate(certificate, "none"), "Without the filter")
-        draw(right[0], right[1], simulate(certificate, "explicit"), "With safemesh")
-    picture.parent.mkdir(parents=True, exist_ok=True)
+    network = safemesh.load_network(ROOT / "examples" / "chain3.toml")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
+    *planes, ranked = figure.subplots(1, 3)
+    angles = np.linspace(0, 2 * np.pi, 721)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) * LIMITS
+    for shape, (label, colour) in KINDS.items():
+        certificate = safemesh.synthesize(network, shape=shape)
+        how_far = certificate.geometry.how_far
+        for ax, masses in zip(planes, SLICES.values(), strict=True):
+            ax.fill(*(rays.T * how_far(np.kron(masses, rays))), color=colour, alpha=0.75, lw=0)
+        shares = np.sort(how_far(states_on_the_limits(network, 200)))
+        label = f"{label}: median {reach(certificate):.0%}"
+        ranked.plot(np.linspace(0, 1, len(shares)), shares, color=colour, lw=2.5, label=label)
+    for ax, title in zip(planes, SLICES, strict=True):
+        ax.fill([-1, 1, 1, -1], [-3, -3, 3, 3], fill=False, color="#c0392b", ls="--")
+        ax.text(0.97, 2.85, "limits", color="#c0392b", ha="right", va="top")
+        ax.set(title=title, xlabel="position", ylabel="velocity", xticks=[-1, 0, 1])
+    ranked.set(title="In 200 random directions", xlabel="directions, sorted", xticks=[])
+    ranked.set(ylabel="way to the limits", ylim=(0, 1.25), yticks=np.linspace(0, 1, 5))
+    ranked.yaxis.set_major_formatter(PercentFormatter(1))
+    ranked.legend(frameon=False, loc="upper left")
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(picture, dpi=130, metadata={"Software": None}, pil_kwargs={"optimize": True})
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images" / "with-and-without.png")
+    main(Path(sys.argv[1]) if sys.argv[1:] else ROOT / "docs" / "images" / "reach.png")

@@ -56,8 +56,8 @@ def test_the_demo_works_beside_a_users_own_files(tmp_path, clone, source):
     with closing(Shell(home, [tmp_path / "venv" / "bin" / "safemesh"])) as shell:
         result = shell.run("demo", timeout_s=_INSTALL_S)
     assert result.returncode == 0, result.stderr
-    assert "with the filter" in result.stdout
-    for name, is_broken in (("unfiltered", True), ("filtered", False)):
+    assert "look-ahead filter" in result.stdout
+    for name, is_broken in (("unfiltered", True), ("filtered", False), ("lookahead", False)):
         folder = home / "safemesh-demo" / name
         assert bool(json.loads((folder / "summary.json").read_text())["violations"]) == is_broken
         assert (folder / "report.html").exists()
