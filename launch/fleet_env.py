@@ -27,10 +27,25 @@ class FleetEnv(NetworkEnv):
 
     Parameters
     ----------
+    network, certificate
+        As for `NetworkEnv`, but the certificate is required.
     consensus
         "exact" or "iterative".
     **options
         Those of `NetworkEnv`.
+
+    Raises
+    ------
+    SafemeshError
+        If the fleet cannot start.
+
+    Examples
+    --------
+    >>> from safemesh.launch.fleet_env import FleetEnv
+    >>> with FleetEnv(network, certificate) as env:
+    ...     observation, info = env.reset(seed=0)
+    ...     env.step([1, 1])[4]["cost"]
+    0.0
     """
 
     def __init__(
@@ -45,11 +60,30 @@ class FleetEnv(NetworkEnv):
         self._fleet = _start_fleet(self._core, certificate, consensus, options)
 
     def close(self) -> None:
+        """End the agents' processes."""
         self._fleet.close()
 
 
 class ParallelFleetEnv(ParallelNetworkEnv):
-    """`FleetEnv` for PettingZoo: `ParallelNetworkEnv`, filtered by real agent processes."""
+    """`FleetEnv` for PettingZoo: `ParallelNetworkEnv`, filtered by real agent processes.
+
+    Parameters
+    ----------
+    network, certificate, consensus, **options
+        As for `FleetEnv`.
+
+    Raises
+    ------
+    SafemeshError
+        If the fleet cannot start.
+
+    Examples
+    --------
+    >>> from safemesh.launch.fleet_env import ParallelFleetEnv
+    >>> with ParallelFleetEnv(network, certificate) as env:
+    ...     list(env.reset(seed=0)[0])
+    ['a', 'b']
+    """
 
     def __init__(
         self,
@@ -63,6 +97,7 @@ class ParallelFleetEnv(ParallelNetworkEnv):
         self._fleet = _start_fleet(self._core, certificate, consensus, options)
 
     def close(self) -> None:
+        """End the agents' processes."""
         self._fleet.close()
 
 

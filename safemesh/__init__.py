@@ -17,10 +17,15 @@ if TYPE_CHECKING:
     from safemesh.errors import SafemeshError as SafemeshError
     from safemesh.errors import SafetyWarning as SafetyWarning
     from safemesh.errors import SynthesisError as SynthesisError
+    from safemesh.identification.identify import Identification as Identification
     from safemesh.identification.identify import identify as identify
+    from safemesh.learning import Observation as Observation
+    from safemesh.learning import Transition as Transition
     from safemesh.network.file import load_network as load_network
     from safemesh.network.generators import mass_spring as mass_spring
     from safemesh.network.network import Network as Network
+    from safemesh.safety_filter import BatchDecision as BatchDecision
+    from safemesh.safety_filter import Decision as Decision
     from safemesh.safety_filter import SafetyFilter as SafetyFilter
     from safemesh.synthesis import synthesize as synthesize
 
@@ -31,15 +36,20 @@ if not os.path.isdir(f"{__path__[0]}/launch") and os.path.isdir(f"{_BESIDE}/laun
     __path__.append(_BESIDE)
 
 _HOMES = {
+    "BatchDecision": "safety_filter",
     "Certificate": "certificate.certificate",
     "CertificateError": "errors",
+    "Decision": "safety_filter",
+    "Identification": "identification.identify",
     "InputError": "errors",
     "InputWarning": "errors",
     "SafetyWarning": "errors",
     "Network": "network.network",
+    "Observation": "learning",
     "SafemeshError": "errors",
     "SafetyFilter": "safety_filter",
     "SynthesisError": "errors",
+    "Transition": "learning",
     "identify": "identification.identify",
     "load_certificate": "certificate.file",
     "load_network": "network.file",

@@ -7,19 +7,44 @@ Outcome = Literal["infeasible", "numerical failure", "out of iterations"]
 
 
 class SafemeshError(Exception):
-    """The base of every error below."""
+    """The base of every error that safemesh raises on purpose.
+
+    Attributes
+    ----------
+    exit_status
+        What the command line ends with: 2 for bad input, and otherwise 1.
+
+    Examples
+    --------
+    >>> issubclass(safemesh.SynthesisError, safemesh.SafemeshError)
+    True
+    """
 
     exit_status = 1
 
 
 class InputError(SafemeshError, ValueError):
-    """A file, an option or an argument is wrong."""
+    """A file, an option or an argument is wrong.
+
+    Examples
+    --------
+    >>> safemesh.synthesize(network, shape="ball")
+    Traceback (most recent call last):
+    safemesh.errors.InputError: shape must be one of union, product, lookahead, not 'ball'
+    """
 
     exit_status = 2
 
 
 class InputWarning(UserWarning):
-    """A file or an argument was read, but may not mean what its author intended."""
+    """A file or an argument was read, but may not mean what its author intended.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=safemesh.InputWarning):
+    ...     chain = safemesh.load_network("examples/chain3.toml")  # any doubt is now an error
+    """
 
 
 class SafetyWarning(UserWarning):
@@ -30,17 +55,47 @@ class SafetyWarning(UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> with warnings.catch_warnings(action="error", category=SafetyWarning):
+    >>> with warnings.catch_warnings(action="error", category=safemesh.SafetyWarning):
     ...     pass  # train here
     """
 
 
 class CertificateError(SafemeshError):
-    """A certificate is well formed, but does not prove what it claims."""
+    """A certificate is well formed, but does not prove what it claims.
+
+    Examples
+    --------
+    >>> forged = safemesh.synthesize(network, sets=1).to_document()
+    >>> forged["sets"][0]["agents"]["a"]["P"] = [[0.1]]  # a set that passes the limits
+    >>> safemesh.Certificate.from_document(forged)
+    Traceback (most recent call last):
+    safemesh.errors.CertificateError: certificate: the certificate is not valid: ...
+    """
 
 
 class SynthesisError(SafemeshError):
-    """No invariant set was found. `outcome` says why, and `agents` who is at fault."""
+    """No invariant set was found.
+
+    Parameters
+    ----------
+    message
+        The likely cause.
+    outcome
+        "infeasible": no set of this kind exists, or the search comes no nearer to one at any
+        price. "numerical failure": the solver broke down, and a set may well exist. "out of
+        iterations": the search was still moving. It is kept as an attribute.
+    agents
+        The agents at fault, also kept as an attribute.
+
+    Examples
+    --------
+    >>> runaway = {"A": [[2]], "state_bounds": [-1, 1]}  # unstable, and with no input
+    >>> try:
+    ...     safemesh.synthesize(safemesh.Network.from_blocks({"a": runaway}, time="discrete", dt=1))
+    ... except safemesh.SynthesisError as error:
+    ...     print(error.outcome)
+    infeasible
+    """
 
     def __init__(
         self, message: str, outcome: Outcome = "infeasible", agents: Sequence[str] = ()

@@ -24,7 +24,7 @@ class Decision:
     Attributes
     ----------
     applied
-        The input to apply: flat, in the agents' order and absolute units.
+        The input to apply, of shape (m,): flat, in the agents' order and absolute units.
     reason
         One word for the fleet. It is the first of outside, invalid, backup, blended, clipped and
         accepted that any agent has.
@@ -32,6 +32,12 @@ class Decision:
         Each agent's own, in the agents' order.
     set
         The index of the certificate's set that holds the next state, or None.
+
+    Examples
+    --------
+    >>> decision = safemesh.SafetyFilter(certificate).filter([0, 0], [0.1, 0.1])
+    >>> decision.applied, decision.reasons
+    (array([0.1, 0.1]), ('accepted', 'accepted'))
     """
 
     applied: Array
@@ -42,7 +48,22 @@ class Decision:
 
 @dataclass(eq=False, slots=True)
 class BatchDecision:
-    """The fields of `Decision` as arrays, with one row for each state. In `set`, -1 is None."""
+    """The fields of `Decision` as arrays, with one row for each of k states.
+
+    Attributes
+    ----------
+    applied
+        Of shape (k, m), in absolute units.
+    reason, reasons
+        Of shapes (k,) and (k, agents).
+    set
+        Of shape (k,), with -1 for None.
+
+    Examples
+    --------
+    >>> safemesh.SafetyFilter(certificate).filter_batch(np.zeros((8, 2)), np.zeros((8, 2))).set
+    array([0, 0, 0, 0, 0, 0, 0, 0])
+    """
 
     applied: Array
     reason: NDArray[np.str_]
@@ -53,23 +74,35 @@ class BatchDecision:
 class SafetyFilter:
     """Passes a learner's input on if it is safe, and a safe one otherwise.
 
-    It makes the decisions that a fleet makes with exact consensus and no lost message. The explicit
-    filter accepts u if, for some set j ::
-
-        Σ_i max over δ and w of ‖A_i(δ) x_N + B_i(δ) u_i + G_i(δ) w‖²_{P_ij} < 1
+    It makes the decisions that a fleet makes with exact consensus and no lost message. States have
+    n entries and inputs m: flat, in the agents' order and absolute units. Threads may share an
+    explicit or a local filter.
 
     Parameters
     ----------
     certificate
         From `synthesize` or `load_certificate`.
     filter
-        "explicit" or "implicit" for a union, and "local" for a product. The default is explicit
-        or local, whichever suits the certificate.
+        By default the one that suits the certificate: "lookahead", "explicit" for a union, or
+        "local" for a product. A union also takes "implicit".
     intervention
-        For the explicit filter: "switch" to the backup, or "blend" toward it as far as needed.
+        For the explicit filter: "switch" to the backup, or "blend" toward it as far as
+        needed.
     margin
-        For the explicit and the local filter: an input passes only if its worst next level stays
-        this far below 1. The backup and the safe set do not change.
+        From 0 up to 1. An input passes only if its worst next level stays this far below 1.
+        The backup and the safe set do not change. Not for the implicit filter.
+
+    Raises
+    ------
+    InputError
+        If an option does not suit the certificate.
+
+    Examples
+    --------
+    >>> guard = safemesh.SafetyFilter(certificate)
+    >>> decision = guard.filter([0.5, 0], [1, 0])  # the whole input would take x1 to 1.5
+    >>> decision.reason, decision.applied[0].round(2).item()
+    ('blended', 0.5)
     """
 
     def __init__(
@@ -105,17 +138,40 @@ class SafetyFilter:
     def filter(
         self, state: ArrayLike, proposed: object, previous: ArrayLike | None = None
     ) -> Decision:
-        """Decide on one proposal. Both are vectors, in the agents' order and absolute units.
+        """Decide on one proposal. Calls count as consecutive steps of one plant, until `reset`.
 
-        No proposal raises an error: an agent with no finite input gets the backup, as "invalid".
-        A state that is not finite, or has the wrong shape, is an `InputError`.
+        Parameters
+        ----------
+        state
+            As measured, of shape (n,). One outside the safe set is no error: it gets a best
+            effort, and the reason "outside".
+        proposed
+            Of shape (m,). No proposal raises an error: an agent with no finite input gets the
+            backup, as "invalid".
+        previous
+            The input applied before, or rows of them with the newest first. It matters with a
+            delay or a rate limit only, and by default is what this filter gave.
 
-        `previous` is the input applied before, or rows of them with the newest first. It matters
-        with a delay or a rate limit only, and by default is what this filter gave.
+        Returns
+        -------
+        Decision
+            The input to apply, and why.
 
-        It takes its calls for consecutive steps of one plant, until `reset`. It gives one
-        `SafetyWarning` if the state is outside, or has moved as the model does not allow. After
-        such a move the guarantee has to start anew. Unrelated states give no warning of a move.
+        Raises
+        ------
+        InputError
+            If `state` or `previous` is not finite, or has the wrong shape.
+
+        Warns
+        -----
+        SafetyWarning
+            Once, if the state is outside, or has moved as the model does not allow. After such a
+            move the guarantee has to start anew. Unrelated states give no warning of a move.
+
+        Examples
+        --------
+        >>> safemesh.SafetyFilter(certificate).filter([0, 0], [np.nan, 0]).reason
+        'invalid'
         """
         x, u = self._read_states(state, 1), self._read_proposals(proposed, (self._inputs,))
         before = self._read_previous(previous, ())
@@ -131,7 +187,31 @@ class SafetyFilter:
     def filter_batch(
         self, states: ArrayLike, proposed: object, previous: ArrayLike | None = None
     ) -> BatchDecision:
-        """`filter` for each row of its arguments, as for copies of one plant."""
+        """`filter` for each row, as for k copies of one plant. Not for the implicit filter.
+
+        Parameters
+        ----------
+        states, proposed
+            Of shapes (k, n) and (k, m).
+        previous
+            Of shape (k, m) or (k, steps, m), newest first. A batch has no past of its own.
+
+        Returns
+        -------
+        BatchDecision
+            One row for each copy.
+
+        Raises
+        ------
+        InputError
+            As for `filter`.
+
+        Examples
+        --------
+        >>> guard = safemesh.SafetyFilter(certificate)
+        >>> guard.filter_batch([[0, 0], [0.5, 0]], [[0.1, 0], [1, 0]]).reason.tolist()
+        ['accepted', 'blended']
+        """
         x = self._read_states(states, 2)
         u = self._read_proposals(proposed, (len(x), self._inputs))
         before = self._read_previous(previous, (len(x),))
@@ -142,15 +222,68 @@ class SafetyFilter:
 
     @np.errstate(all="ignore")
     def level(self, state: ArrayLike) -> float:
-        """At most 1 in the safe set: min_j Σ_i x_i'P_ij x_i, or in a product max_i x_i'P_i x_i."""
+        """How much of the safe set a state uses.
+
+        For a union it is min_j Σ_i x_i'P_ij x_i, and for a product max_i x_i'P_i x_i.
+
+        Parameters
+        ----------
+        state
+            Of shape (n,), in absolute units.
+
+        Returns
+        -------
+        float
+            At most 1 in the safe set.
+
+        Raises
+        ------
+        InputError
+            If it is not finite, or has the wrong shape.
+
+        Examples
+        --------
+        >>> guard = safemesh.SafetyFilter(certificate)
+        >>> guard.level([0.2, 0]) < guard.level([0.5, 0]) < 1
+        True
+        """
         return self._filter.level(self._certificate.geometry, self._read_states(state, 1))
 
     def contains(self, state: ArrayLike) -> bool:
-        """Whether the state is in the certificate's safe set, where the guarantee starts."""
+        """Whether the state is in the certificate's safe set, where the guarantee starts.
+
+        Parameters
+        ----------
+        state
+            Of shape (n,), in absolute units.
+
+        Returns
+        -------
+        bool
+            Check it before you start.
+
+        Raises
+        ------
+        InputError
+            If it is not finite, or has the wrong shape.
+
+        Examples
+        --------
+        >>> safemesh.SafetyFilter(certificate).contains([2, 0])
+        False
+        """
         return self.level(state) <= 1
 
     def reset(self) -> None:
-        """Call this when the plant starts anew, so that a filter with a memory forgets."""
+        """Call this when the plant starts anew, so that a filter with a memory forgets.
+
+        Examples
+        --------
+        >>> guard = safemesh.SafetyFilter(certificate)
+        >>> for start in ([0.5, 0], [-0.5, 0]):
+        ...     guard.reset()
+        ...     decision = guard.filter(start, [0, 0])
+        """
         self._filter.reset()
         self._watch.reset()
 

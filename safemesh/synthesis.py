@@ -25,22 +25,26 @@ def synthesize(
 
     Parameters
     ----------
+    network
+        The plant and its limits.
     sets
         How many sets a union has, 10 by default. Set 0 has the largest volume, and the others are
         stretched toward random points within the limits. A product is always one set.
     shape
-        "union": sets Σ x_i'P_i x_i ≤ 1. "product": x_i'P_i x_i ≤ 1 for each agent, for lossy links.
-        The default is the first kind that covers all that the network says, usually a union.
+        "lookahead": the states from which the backup keeps every limit. Pick this one first.
+        "union": the paper's sets Σ x_i'P_i x_i ≤ 1. "product": x_i'P_i x_i ≤ 1 for each agent.
+        The default is a union, unless the network has keys that only "lookahead" covers.
     links
-        "lossy" gives one backup, on each agent's own state. A union's default is "reliable".
+        "lossy" gives one backup, on each agent's own state. It is the default, but for a union,
+        whose default is "reliable".
     seed
-        Chooses the points.
+        Fixes every random choice.
     solver
         For ellipsoids: "clarabel" (the default), "scs", or "cvxpy:NAME" for any solver of cvxpy's.
     progress
         Called with the number of sets done, after each one.
     horizon, radius
-        In steps and in hops, for a kind that has them. By default it chooses both.
+        In steps and in hops, for a look-ahead set. By default it chooses both.
 
     Returns
     -------
@@ -53,6 +57,11 @@ def synthesize(
         If the kind has no use for an option, does not cover the network, or would never end on it.
     SynthesisError
         If no set is found. It names the likely cause, and the agents at fault.
+
+    Examples
+    --------
+    >>> safemesh.synthesize(network, shape="lookahead")
+    <Certificate for 'network': lookahead, lossy links, 1 set(s)>
     """
     if not isinstance(network, Network):
         raise InputError(

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from support.examples import ROOT
+from support import examples
 from support.manual import PAGES, blocks, text_of
 
 
@@ -26,12 +26,20 @@ def test_the_readme_lists_every_page():
     assert not [page for page in PAGES[1:] if f"(docs/{page.name})" not in text_of("README.md")]
 
 
-def test_the_readmes_training_example_is_the_one_that_is_tested():
-    assert blocks("README.md", "python") == blocks("training.md", "python")[:1]
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES) <= 20_000
 
 
-def test_the_example_of_a_filter(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    (code,), names = blocks("filters.md", "python"), {}
-    exec(code, names)
-    assert names["batch"].applied.shape == (1024, 3)
+def test_the_readmes_example(capsys):
+    names = {}
+    exec(*blocks("README.md", "python"), names)
+    assert 0.9 < names["x"].max() <= 1
+    assert capsys.readouterr().out.split()[-1] == "blended"
+
+
+def test_the_example_of_a_filter(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples.lookahead("chain3").save("chain3.json")
+    names = {}
+    exec(*blocks("filters.md", "python"), names)
+    assert names["decision"].reason == "blended"

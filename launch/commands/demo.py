@@ -10,7 +10,7 @@ from safemesh.launch.terminal import say
 from safemesh.options import RunOptions, SynthesisOptions
 
 _SETS = 5
-_STEPS = 300
+_STEPS = 150
 _RUNS = {"unfiltered": "none", "filtered": "explicit", "lookahead": "lookahead"}
 _HEADINGS = ("no filter", "the paper's filter", "look-ahead filter")
 

@@ -77,7 +77,17 @@ def import_(
 ) -> None:
     """Split a global model from MATLAB, numpy or CSV into agents, and write a network file.
 
-    Options override the file's variables of the same name.
+    It reads .mat (v7.3 too), .npz, and CSV files or a folder of them, where A.csv is the variable
+    A. It needs A, B, time, dt or Ts, and partition. Options override the file's variables.
+
+    Other variables have the names of the options of Network.from_matrices, with these besides.
+    agent_names names the agents. constraint_terms and constraint_max are H and h of H x <= h;
+    likewise with input_ before them, or with mixed_ and mixed_constraint_inputs. dA_NAME, dB_NAME
+    and dG_NAME are what the parameter NAME adds as it runs from -1 to 1.
+
+    The fields of a lone struct, or of the one that holds A, count as variables. A warning lists
+    those left unused. An E is refused until you say --use mass_matrix=E, --use G=E or --ignore E.
+    Objects are not read, so save an ss as [A, B, C, D, E, Ts] = dssdata(sys).
     """
     from safemesh.launch.commands.check import describe
     from safemesh.network import importing, roles

@@ -30,7 +30,20 @@ def status(
         ),
     ] = False,
 ) -> None:
-    """Show whether the fleet is safe, and each agent's phase, links and nearness to its limits."""
+    """Show whether the fleet is safe, and each agent's phase, links and nearness to its limits.
+
+    It reads status.json in DIR, opens no socket, and waits up to 8 s for a fleet that is starting.
+
+    A phase is absent (never heard), synthesis, waiting, run, done, left, or silent (unheard for
+    0.75 s in a run, else 5 s). Deadline misses are the steps whose reason was timeout or watchdog,
+    and interventions the share of steps in which the learner's input was changed, both since the
+    process started. Only links that are not up are listed.
+
+    --check exits with 1 for the rest of the run after a broken limit, and for a minute after the
+    guarantee resumes. Without it, the status is 1 only if the job failed or the coordinator is
+    silent. --json has troubles, violations, guaranteed (throughout), guaranteed_now, nearness, and
+    each process's reasons and dropped messages.
+    """
     from rich.console import Console
 
     from safemesh.coordinator.status import SILENT_AFTER_S

@@ -26,11 +26,11 @@ def synth(
     sets: flags.Sets = None,
     shape: Annotated[
         str | None,
-        flags.choice(list(KINDS), "The kind of set.  [default: the first that covers the network]"),
+        flags.choice(list(KINDS), "Try lookahead first.  [default: union, if it covers the network]"),
     ] = None,
     links: Annotated[
         str | None,
-        flags.choice(Links, "Lossy sets stay safe if messages are lost.  [default: the kind's]"),
+        flags.choice(Links, "Lossy sets stay safe if messages are lost.  [default: lossy, but for a union]"),
     ] = None,
     method: Annotated[
         str,
@@ -56,7 +56,12 @@ def synth(
     patience: flags.Patience = PATIENCE_S,
     in_process: flags.InProcess = False,
 ) -> None:
-    """Find safe sets and their backups, verify them, and write the certificate."""
+    """Find safe sets and their backups, verify them, and write the certificate.
+
+    An existing file is replaced only by a verified one. If no set is found, the message gives the
+    likely cause and the agents at fault. --sets and --solver are for ellipsoids, and --horizon and
+    --radius for a look-ahead set. --faults takes those with phase = "synthesis".
+    """
     from safemesh.launch.commands.execution import Executor, synthesize_here, synthesize_in_fleet
     from safemesh.launch.jobs.fault_file import load_faults
     from safemesh.launch.jobs.job import Job

@@ -31,13 +31,17 @@ class Certificate:
 
     Attributes
     ----------
+    network
+        The plant that it is for.
     shape
         The kind of set. In deviations from the operating point, a "union" is one or more sets
-        Σ_i x_i' P_i x_i ≤ 1, and a "product" is x_i' P_i x_i ≤ 1 for each agent.
+        Σ_i x_i' P_i x_i ≤ 1, and a "product" is x_i' P_i x_i ≤ 1 for each agent. A "lookahead"
+        set is the states from which the backup keeps every limit.
     links
         "lossy" if each backup needs the agent's own state only, and is the same in every set.
     sets
-        For each set, each agent's part. An ellipsoid's has `P`, `K` and `witness`.
+        For each set, each agent's part. It has the keys of the file, such as `P` and `K` or `F`,
+        as attributes. Arrays are read-only.
     synthesis
         How the sets were found. The proof does not rest on it.
 
@@ -45,6 +49,11 @@ class Certificate:
     ------
     CertificateError
         Naming the set, agent and inequality that fail.
+
+    Examples
+    --------
+    >>> certificate.sets[0]["a"].F["a"].shape  # the backup's gain, u = +F x
+    (1, 1)
     """
 
     network: Network
@@ -85,15 +94,63 @@ class Certificate:
         return self.kind.method.geometry(self)
 
     def size(self, index: int = 0) -> float:
-        """A set's typical extent, in the file's units. For an ellipsoid it is det(P)^(-1/2n)."""
+        """A set's typical extent. For an ellipsoid it is det(P)^(-1/2n).
+
+        Parameters
+        ----------
+        index
+            Which set.
+
+        Returns
+        -------
+        float
+            The geometric mean of its semi-axes, in the network file's units.
+
+        Examples
+        --------
+        >>> round(certificate.size(), 1)
+        1.0
+        """
         return self.geometry.size(index)
 
     def share(self, agent: str) -> Share:
-        """All that `agent` needs of the certificate."""
+        """All that one agent's process needs of the certificate.
+
+        Parameters
+        ----------
+        agent
+            Its name.
+
+        Returns
+        -------
+        Share
+            Its form depends on the kind of set, and is internal.
+
+        Examples
+        --------
+        >>> share = certificate.share("a")
+        """
         return self.kind.method.share(self, agent)
 
     def require_network(self, network: Network) -> None:
-        """Raise InputError, saying what differs, unless this certificate is for `network`."""
+        """Make sure that this certificate is for a network.
+
+        Parameters
+        ----------
+        network
+            Its name and the layout of its file do not count.
+
+        Raises
+        ------
+        InputError
+            Saying what differs.
+
+        Examples
+        --------
+        >>> certificate.require_network(safemesh.load_network("examples/chain3.toml"))
+        Traceback (most recent call last):
+        safemesh.errors.InputError: the certificate was made for another network ...
+        """
         if why := difference(self.network, network):
             raise InputError(
                 f"the certificate was made for another network ({self.network.name}): "
@@ -101,7 +158,18 @@ class Certificate:
             )
 
     def to_document(self) -> Plain:
-        """The content of the certificate's file, as plain JSON data."""
+        """The content of the certificate's file.
+
+        Returns
+        -------
+        dict
+            Plain JSON data.
+
+        Examples
+        --------
+        >>> certificate.to_document()["format"]
+        1
+        """
         return {
             "format": document.FORMAT,
             "shape": self.shape,
@@ -116,7 +184,30 @@ class Certificate:
 
     @classmethod
     def from_document(cls, data: Plain, source: str = "certificate") -> Self:
-        """Read and verify what `to_document` gives. `source` names the data in errors."""
+        """Read and verify what `to_document` gives.
+
+        Parameters
+        ----------
+        data
+            The content of a certificate's file.
+        source
+            Names the data in errors.
+
+        Returns
+        -------
+        Certificate
+            Verified.
+
+        Raises
+        ------
+        InputError, CertificateError
+            As for `load_certificate`.
+
+        Examples
+        --------
+        >>> safemesh.Certificate.from_document(certificate.to_document()).links
+        'lossy'
+        """
         try:
             with at(source):
                 read = document.parse(data)
@@ -125,5 +216,20 @@ class Certificate:
             raise CertificateError(f"{source}: {error}") from None
 
     def save(self, path: StrPath) -> None:
-        """Write the certificate as JSON, atomically. Every number is read back exactly."""
+        """Write the certificate as JSON, atomically. Every number is read back exactly.
+
+        Parameters
+        ----------
+        path
+            The file. One that exists is replaced.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> certificate.save("pair.json")
+        """
         write_text(path, document.as_json(self.to_document()))

@@ -43,6 +43,15 @@ class Step:
         Why the plant got that input: one word for the network, and one for each agent.
     costs
         For each agent, 1 if its input or its next state breaks a limit, and otherwise 0.
+
+    Examples
+    --------
+    >>> def reward(step):  # charge for interventions
+    ...     return -step.next_state @ step.next_state - (step.reason != "accepted")
+    >>> env = safemesh.envs.NetworkEnv(network, certificate, reward=reward)
+    >>> _ = env.reset(options={"state": [0, 0]})
+    >>> env.step([0.5, 0])[1]
+    -0.25
     """
 
     state: Array

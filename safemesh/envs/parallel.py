@@ -34,10 +34,29 @@ class ClosesOnExit:
 class ParallelNetworkEnv(ClosesOnExit, ParallelEnv):  # type: ignore[misc]  # PettingZoo ships no types
     """`NetworkEnv` with one learner for each agent. It takes the same options.
 
-    An agent observes its own state and then its neighbours', and acts on its own inputs. An agent
-    with no input has nothing to learn and is not among `agents`, though its neighbours see it.
+    An agent observes its own state and then its neighbours', in the file's order, and acts on its
+    own inputs. One with no input is not among `agents`, though its neighbours see it.
     Each `info` holds that agent's part, and ``network_cost``, which counts every agent.
     A reward function that returns one number gives it to all.
+
+    Parameters
+    ----------
+    network, certificate, filter, intervention, plant, reward
+        As for `NetworkEnv`.
+    actions, levels, normalize, max_steps, spread, render_mode
+        Likewise.
+
+    Raises
+    ------
+    InputError
+        As for `NetworkEnv`.
+
+    Examples
+    --------
+    >>> env = safemesh.envs.ParallelNetworkEnv(network, certificate)
+    >>> observations, infos = env.reset(seed=0)
+    >>> env.step({"a": [1], "b": [1]})[4]["a"]["network_cost"]
+    0.0
     """
 
     metadata: ClassVar = {"name": "safemesh_network_v0", **METADATA}
@@ -79,9 +98,33 @@ class ParallelNetworkEnv(ClosesOnExit, ParallelEnv):  # type: ignore[misc]  # Pe
         self.state_space = observation_space(len(network.operating_state))
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """What one agent sees.
+
+        Parameters
+        ----------
+        agent
+            Its name.
+
+        Returns
+        -------
+        Box
+            Its own states, and then its neighbours'.
+        """
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """What one agent sets.
+
+        Parameters
+        ----------
+        agent
+            Its name.
+
+        Returns
+        -------
+        Space
+            Its own inputs, in the form that `actions` chose.
+        """
         return self.action_spaces[agent]
 
     def state(self) -> Observed:
@@ -91,6 +134,25 @@ class ParallelNetworkEnv(ClosesOnExit, ParallelEnv):  # type: ignore[misc]  # Pe
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observed], Infos]:
+        """Start an episode.
+
+        Parameters
+        ----------
+        seed
+            Fixes the episode.
+        options
+            ``{"state": x}`` starts from the flat state x, in absolute units.
+
+        Returns
+        -------
+        tuple
+            The observations and the infos, by agent.
+
+        Raises
+        ------
+        InputError
+            If there is a filter, and the first state is outside the safe set.
+        """
         if seed is not None:
             self._rng = np.random.default_rng(seed)
         self._core.reset(self._rng, options)
@@ -103,6 +165,23 @@ class ParallelNetworkEnv(ClosesOnExit, ParallelEnv):  # type: ignore[misc]  # Pe
     def step(
         self, actions: dict[str, Any]
     ) -> tuple[dict[str, Observed], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Filter all agents' actions, and move by one `dt`.
+
+        Parameters
+        ----------
+        actions
+            By agent. One that is missing is "invalid".
+
+        Returns
+        -------
+        tuple
+            PettingZoo's five dicts, by agent.
+
+        Raises
+        ------
+        SafemeshError
+            If no episode is under way, or a name is no agent's.
+        """
         core, agents = self._core, self.agents
         if not agents:
             raise SafemeshError("no episode is under way: call reset first")

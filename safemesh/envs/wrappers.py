@@ -30,11 +30,37 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
 
     Parameters
     ----------
+    env
+        Its action space is a `Box` of m floats that holds the input limits.
+    certificate
+        For the network that `env` simulates.
     state
         ``state(env, observation)`` returns the flat state in absolute units. By default the
         observation is the state.
     filter, intervention
         As for `SafetyFilter`.
+
+    Raises
+    ------
+    InputError
+        If the action space does not fit, or float32 is too coarse for the certificate.
+
+    Notes
+    -----
+    With float32, the wrapper bounds how far rounding can move the next state. A look-ahead proof
+    allows for that already. With ellipsoids an input passes only with that much to spare. The
+    backup takes the same room from its own decay and from the last 1% of each disturbance's range,
+    so the guarantee then holds for disturbances up to 99% of their bounds. If that is not enough,
+    as for a narrow range far from zero, the wrapper refuses to start; so it does for the implicit
+    filter. With float64 for both the state and the action space, none of this applies.
+
+    Examples
+    --------
+    >>> yours = safemesh.envs.NetworkEnv(network, spread=0.05)  # it has no filter
+    >>> env = safemesh.envs.SafetyWrapper(yours, certificate)
+    >>> observation, info = env.reset(seed=0)
+    >>> sum(env.step([1, 1])[4]["safemesh"]["cost"] for _ in range(10))
+    0.0
     """
 
     def __init__(
@@ -70,12 +96,46 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Reset `env`, and the filter.
+
+        Parameters
+        ----------
+        seed, options
+            Passed on.
+
+        Returns
+        -------
+        tuple
+            What `env` returns.
+
+        Raises
+        ------
+        InputError
+            If `env` starts outside the safe set.
+        """
         self._shield.forget()
         observation, info = self.env.reset(seed=seed, options=options)
         self._shield.begin(self._read(self.env, observation))
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Filter, and then step `env`.
+
+        Parameters
+        ----------
+        action
+            In absolute units, of shape (m,).
+
+        Returns
+        -------
+        tuple
+            What `env` returns, with "safemesh" added to the info.
+
+        Raises
+        ------
+        InputError
+            If the new state is not finite. Nothing more is applied until a reset.
+        """
         shape = self.env.action_space.shape or ()
         proposed = as_numbers(action, self._size, shape)
         verdict = self._shield.decide(proposed)
@@ -98,12 +158,27 @@ class ParallelSafetyWrapper(ClosesOnExit, BaseParallelWrapper):  # type: ignore[
 
     Parameters
     ----------
+    env, certificate, filter, intervention
+        As for `SafetyWrapper`, with a `Box` for each agent.
     agents
         What `env` calls the agents that have inputs, in the network's order. By default, the
         network's names.
     state
         ``state(env, observations)`` returns the flat state in absolute units. By default it is
         ``env.state()``.
+
+    Raises
+    ------
+    InputError
+        As for `SafetyWrapper`, or if the agents do not match.
+
+    Examples
+    --------
+    >>> yours = safemesh.envs.ParallelNetworkEnv(network, spread=0.05)
+    >>> env = safemesh.envs.ParallelSafetyWrapper(yours, certificate)
+    >>> observations, infos = env.reset(seed=0)
+    >>> env.step({"a": [0.1], "b": [0.1]})[4]["a"]["safemesh"]["reason"]
+    'accepted'
     """
 
     def __init__(
@@ -144,6 +219,23 @@ class ParallelSafetyWrapper(ClosesOnExit, BaseParallelWrapper):  # type: ignore[
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], Infos]:
+        """Reset `env`, and the filter.
+
+        Parameters
+        ----------
+        seed, options
+            Passed on.
+
+        Returns
+        -------
+        tuple
+            What `env` returns.
+
+        Raises
+        ------
+        InputError
+            If `env` starts outside the safe set.
+        """
         self._shield.forget()
         observations, infos = self.env.reset(seed=seed, options=options)
         self._shield.begin(self._read(self.env, observations))
@@ -152,6 +244,23 @@ class ParallelSafetyWrapper(ClosesOnExit, BaseParallelWrapper):  # type: ignore[
     def step(
         self, actions: dict[str, Any]
     ) -> tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Filter, and then step `env`.
+
+        Parameters
+        ----------
+        actions
+            In absolute units, by agent.
+
+        Returns
+        -------
+        tuple
+            What `env` returns, with "safemesh" added to the info.
+
+        Raises
+        ------
+        InputError
+            If the new state is not finite. Nothing more is applied until a reset.
+        """
         require_actions_by_name(actions, self._ours)
         if set(getattr(self.env, "agents", ())) != set(self._ours):
             raise SafemeshError("the filter needs every agent to act at each step: call reset")

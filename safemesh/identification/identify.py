@@ -38,6 +38,15 @@ class Identification:
         How many there were.
     held_out, covered
         How many were kept from a trial fit, and how many of those its bounds covered.
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).uniform(-0.6, 0.6, (500, 2))
+    >>> x = np.zeros((501, 2))
+    >>> for k in range(500):
+    ...     x[k + 1] = 0.5 * x[k] + u[k]
+    >>> safemesh.identify(x, u, like=network).transitions
+    500
     """
 
     network: Network
@@ -98,7 +107,7 @@ def identify(
     >>> for k in range(2000):
     ...     x[k + 1] = 0.9 * x[k] + 0.5 * u[k] + rng.uniform(-0.01, 0.01)
     >>> tank = {"name": "tank", "states": ["level"], "inputs": ["pump"], "state_bounds": [-2, 2]}
-    >>> found = identify(x, u, like={"dt": 1, "agents": [tank]})
+    >>> found = safemesh.identify(x, u, like={"dt": 1, "agents": [tank]})
     >>> found.network.agents["tank"].A.round(2).item(), found.covered, found.held_out
     (0.9, 400, 400)
     """

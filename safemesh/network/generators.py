@@ -43,12 +43,34 @@ def mass_spring(
 
     Parameters
     ----------
+    graph
+        A networkx Graph or DiGraph.
+    mass, stiffness, damping
+        m, k_ij and d_ij, in any consistent units, such as kg, N/m and N s/m.
     uncertainty, damping_uncertainty
         The relative uncertainty of each k_ij, and of each d_ij if that differs.
     ground_stiffness, ground_damping
         k_0 and d_0, which are known exactly.
     max_position, max_velocity, max_force, max_disturbance
         Symmetric bounds. The first three may be infinite.
+    dt, discretization, name
+        As in a network file. `dt` is in seconds.
+
+    Returns
+    -------
+    Network
+        Each agent has a position, a velocity and a force.
+
+    Raises
+    ------
+    InputError
+        Naming the argument or key that is wrong.
+
+    Examples
+    --------
+    >>> import networkx
+    >>> safemesh.mass_spring(networkx.grid_2d_graph(3, 3), uncertainty=0.1)
+    <Network 'mass_spring': agents=9, states=18, inputs=9>
     """
     with at("mass_spring"):
         if not hasattr(graph, "is_multigraph") or graph.is_multigraph():

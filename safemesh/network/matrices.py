@@ -21,35 +21,7 @@ _TOP_LEVEL = ("name", "discretization", "links", "delay", "shared_parameters")
 
 
 class MatrixOptions(TypedDict, total=False):
-    """What `Network.from_matrices` takes beside A and B, all in the order of those matrices.
-
-    Attributes
-    ----------
-    state_bounds, input_bounds, disturbance_bounds, noise_bounds, input_rate_bounds
-        One [lo, hi] for each, or a single one for all, in absolute units.
-    input_error_bounds
-        Likewise, on each input that acts minus its command.
-    output_bounds, C, D, operating_output
-        Bounds on y = C x + D u, in absolute units. With `operating_output`, y is that plus C and D
-        times the deviations, as in a linearisation.
-    constraints, input_constraints
-        (H, h) for H x ≤ h, and (O, o) for O u ≤ o, in absolute units.
-    mixed_constraints
-        (H, J, h) for H x + J u ≤ h, in absolute units.
-    mass_matrix
-        The invertible E of E dx/dt = A x + B u + G w.
-    delay
-        Seconds, as a number or [lo, hi]; or a dict of those by agent.
-    G
-        The disturbance's matrix. A column may act on several agents.
-    uncertainty
-        For each parameter's name, ``{"A": A_k, "B": B_k, "G": G_k, "range": (lo, hi)}``. Any of
-        these may be left out, and the range defaults to (-1, 1).
-    A_radius, B_radius
-        How far each entry may be off, independently of the others.
-    name, discretization, links, shared_parameters, operating_state, operating_input
-        As in a network file.
-    """
+    """What `Network.from_matrices` takes beside A and B. Its docstring describes each."""
 
     state_bounds: ArrayLike
     input_bounds: ArrayLike

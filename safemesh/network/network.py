@@ -32,6 +32,8 @@ class Network:
 
     Attributes
     ----------
+    name
+        For messages and reports.
     dt
         The sample time in seconds.
     time, discretization
@@ -44,6 +46,11 @@ class Network:
     fingerprint
         A hash of the plant and its limits. The network's name and the file's layout have no
         part in it, nor has `shared_parameters`. It is the same on every machine.
+
+    Examples
+    --------
+    >>> network.edges, network.state_slices["b"]
+    ((('a', 'b'),), slice(1, 2, None))
     """
 
     name: str
@@ -57,9 +64,31 @@ class Network:
 
     @classmethod
     def from_document(cls, data: object, source: str = "network", name: str = "network") -> Self:
-        """Build a network from the keys of a network file. Matrices may be numpy arrays.
+        """Build a network from the keys of a network file.
 
-        `source` opens any error's message, and `name` stands in if the data gives none.
+        Parameters
+        ----------
+        data
+            A dict. Matrices may be numpy arrays.
+        source
+            Opens any error's message.
+        name
+            Stands in if the data gives none.
+
+        Returns
+        -------
+        Network
+            Checked, and discretised if it is continuous.
+
+        Raises
+        ------
+        InputError
+            Naming the argument or key that is wrong.
+
+        Examples
+        --------
+        >>> safemesh.Network.from_document(network.to_document() | {"dt": 2}).dt
+        2.0
         """
         with at(source), np.errstate(all="ignore"):
             require_format(data, FORMAT)
@@ -95,9 +124,28 @@ class Network:
         agents
             For each agent's name, its keys as in a network file: ``A``, ``B``, ``coupling``,
             ``state_bounds`` and so on. States and inputs default to x1, x2, ... and u1, u2, ...
+        time, dt
+            "continuous" or "discrete", and the sample time in seconds.
         **keys
             The file's other keys: ``name``, ``discretization``, ``delay``, ``parameters`` and
             so on.
+
+        Returns
+        -------
+        Network
+            Checked, and discretised if it is continuous.
+
+        Raises
+        ------
+        InputError
+            Naming the argument or key that is wrong.
+
+        Examples
+        --------
+        >>> own = {"A": [[-1]], "B": [[1]], "state_bounds": [-2, 2], "input_bounds": [-1, 1]}
+        >>> rooms = {"hall": own, "office": own | {"coupling": {"hall": [[0.1]]}}}
+        >>> safemesh.Network.from_blocks(rooms, time="continuous", dt=0.1).edges
+        (('hall', 'office'),)
         """
         with at("from_blocks"):
             entries = blocks.agent_entries(agents)
@@ -123,17 +171,64 @@ class Network:
         Parameters
         ----------
         A, B
-            Dense or scipy.sparse. Only entries that are exactly zero leave agents uncoupled.
+            Of shapes (n, n) and (n, m), dense or scipy.sparse, on deviations from the operating
+            point. Only entries that are exactly zero leave agents uncoupled.
         partition
             One entry for each agent, in a list or by name: how many consecutive states it has,
             or a list of its states, by index from 0 or by name.
+        time, dt
+            "continuous" or "discrete", and the sample time in seconds.
         **options
-            Limits, disturbance, uncertainty and names: see `MatrixOptions`.
+            Any of those below.
+
+        Other Parameters
+        ----------------
+        state_bounds, input_bounds : array_like
+            One [lo, hi] for each, or a single one for all, in absolute units. `np.inf` is no bound.
+        noise_bounds, input_rate_bounds, input_error_bounds : array_like
+            Likewise, with the meaning that they have in a network file.
+        G, disturbance_bounds : array_like
+            Of shape (n, q), and [lo, hi] for each column. A column may act on several agents.
+        constraints, input_constraints, mixed_constraints : tuple
+            (H, h) for H x ≤ h, which may span agents; (O, o) for O u ≤ o, each row within one
+            agent; and (H, J, h) for H x + J u ≤ h. All are in absolute units.
+        output_bounds, C, D, operating_output : array_like
+            Bounds on y = C x + D u, in absolute units. With `operating_output`, y is that plus C
+            and D times the deviations, as in a linearisation.
+        mass_matrix : array_like
+            The invertible E of E dx/dt = A x + B u + G w.
+        uncertainty : dict
+            For each parameter's name, ``{"A": A_k, "B": B_k, "G": G_k, "range": (lo, hi)}``. Any
+            of these may be left out, and the range defaults to (-1, 1).
+        A_radius, B_radius : array_like
+            How far each entry may be off, independently of the others, as in ``0.1 * abs(B)``.
+        delay : float, list or dict
+            Seconds, as a number or [lo, hi]; or a dict of those by agent.
+        state_names, input_names : list of str
+            By default x1, x2, ... and u1, u2, ...
+        name, discretization, links, shared_parameters, operating_state, operating_input : object
+            As in a network file.
+
+        Returns
+        -------
+        Network
+            Checked, and discretised if it is continuous.
+
+        Raises
+        ------
+        InputError
+            Naming the argument that is wrong, or the agents to merge if an input drives several.
 
         Warns
         -----
         UserWarning
             If the agents' order is not that of A or B. `state_names` and `input_names` give it.
+
+        Examples
+        --------
+        >>> A = [[-1, 0.5], [0.5, -1]]
+        >>> safemesh.Network.from_matrices(A, np.eye(2), [1, 1], time="continuous", dt=0.1)
+        <Network 'network': agents=2, states=2, inputs=2>
         """
         with at("from_matrices"):
             document = matrices.split(A, B, partition, options)
@@ -156,12 +251,35 @@ class Network:
 
         Parameters
         ----------
+        system
+            Its labels and its time base are kept.
+        partition, **options
+            As for `from_matrices`.
         dt
-            The sample time, unless the system is discrete and has its own.
+            The sample time in seconds, unless the system is discrete and has its own.
         time
             "continuous" or "discrete", for a system that leaves it open, as ``dt=None`` does.
         disturbances
             The system's inputs, by index or label, that are disturbances and so make up G.
+
+        Returns
+        -------
+        Network
+            Checked, and discretised if it is continuous.
+
+        Raises
+        ------
+        InputError
+            Naming the argument or key that is wrong.
+
+        Examples
+        --------
+        >>> from scipy.signal import StateSpace
+        >>> system = StateSpace([[-1]], [[1, 0.2]], [[1]], [[0, 0]])
+        >>> safemesh.Network.from_state_space(
+        ...     system, [1], dt=0.1, disturbances=[1], disturbance_bounds=[-1, 1]
+        ... )
+        <Network 'network': agents=1, states=1, inputs=1>
         """
         with at("from_state_space"):
             time, dt = blocks.time_base(system, dt, time)
@@ -170,12 +288,40 @@ class Network:
         return cls.from_document({**document, "time": time, "dt": dt}, "from_state_space")
 
     def to_document(self) -> Plain:
-        """The network as strict JSON data with the file's keys. The copy is the caller's."""
+        """The network as a network file's keys.
+
+        Returns
+        -------
+        dict
+            Strict JSON data. The copy is the caller's.
+
+        Examples
+        --------
+        >>> network.to_document()["time"]
+        'discrete'
+        """
         document: Plain = json.loads(self._document_json)
         return document
 
     def save(self, path: StrPath) -> None:
-        """Write a network file: JSON if `path` ends in .json, and otherwise TOML."""
+        """Write a network file.
+
+        Parameters
+        ----------
+        path
+            It gets JSON if it ends in .json, and otherwise TOML.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> network.save("pair.toml")
+        >>> safemesh.load_network("pair.toml").fingerprint == network.fingerprint
+        True
+        """
         as_text = writing.as_json if Path(path).suffix.lower() == ".json" else writing.as_toml
         text = as_text(self.to_document())
         with at(f"cannot write {path}"):  # it could not be read again

@@ -1,4 +1,8 @@
-"""Checks a run against its limits and its assumptions. It shares no test with the filters."""
+"""Checks a run against its limits and its assumptions.
+
+It shares code with the filters: the set's levels, and the input limits. So it is no independent
+check of those. The fault campaign is, as it uses neither.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -120,12 +120,27 @@ def load_run(folder: StrPath) -> Run:
 
     Of a run that goes on, it reads what has been written so far.
 
+    Parameters
+    ----------
+    folder
+        The --out of `safemesh run`, or a deployment's results.
+
+    Returns
+    -------
+    Run
+        The trace as arrays, with the summary and the events.
+
     Raises
     ------
     InputError
         Naming the file and line, if the folder is damaged or its files are of different runs.
     CertificateError
         If its certificate does not prove what it claims.
+
+    Examples
+    --------
+    >>> report.load_run("tests/samples/format1/run")
+    <Run of 'chain3': 12 steps>
     """
     folder = Path(folder)
     if not folder.is_dir():

@@ -15,10 +15,13 @@ from safemesh.network.network import Network
 class Run:
     """All that a run's folder holds. Get one from `safemesh.report.load_run`.
 
-    States and inputs are flat and in absolute units, with one row for each step.
+    States and inputs are flat and in absolute units, with one row for each step. An array above
+    16 MiB is kept in a temporary file, so a long trace needs room in TMPDIR.
 
     Attributes
     ----------
+    network, certificate
+        Those in force. An unfiltered run may have no certificate.
     summary, events
         The content of summary.json and events.jsonl.
     steps
@@ -34,6 +37,11 @@ class Run:
         Of shape (k, 2): a step's number, and the time that it took.
     times
         For each row of `latency_ms`, the clock time in seconds since 1970, or NaN.
+
+    Examples
+    --------
+    >>> run.states.shape, run.applied.shape
+    ((13, 6), (12, 3))
     """
 
     network: Network
@@ -60,8 +68,7 @@ class Run:
 
         Examples
         --------
-        >>> from safemesh.report import load_run
-        >>> [len(part.applied) for part in load_run("tests/samples/format1/run").stretches()]
+        >>> [len(part.applied) for part in run.stretches()]
         [12]
         """
         cuts = (np.flatnonzero(np.diff(self.steps) > 1) + 1).tolist()

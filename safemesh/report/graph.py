@@ -25,6 +25,17 @@ def plot_graph(ax: Axes, run: Run) -> None:
 
     An agent's colour is how often its learner was overridden, and a red ring marks one that broke
     a state limit. Above forty agents, only some are named.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_graph(ax, run)
     """
     network, measures = run.network, measure(run)
     names, points = list(network.agents), _layout(network)

@@ -40,10 +40,26 @@ _MEANINGS = {
 def write_report(folder: StrPath) -> Path:
     """Write report.html into a run's folder, and return its path. The page needs no other file.
 
+    Parameters
+    ----------
+    folder
+        The --out of `safemesh run`, or a deployment's results.
+
+    Returns
+    -------
+    Path
+        The page.
+
     Raises
     ------
     InputError, CertificateError
         As `load_run` does. An earlier report is then left as it was.
+
+    Examples
+    --------
+    >>> import shutil
+    >>> report.write_report(shutil.copytree("tests/samples/format1/run", "copy")).name
+    'report.html'
     """
     path = Path(folder) / "report.html"
     write_text(path, _render(load_run(folder)))

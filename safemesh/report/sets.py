@@ -30,6 +30,24 @@ def plot_sets(ax: Axes, run: Run, x: tuple[str, str], y: tuple[str, str]) -> Non
 
     Every safe state lies in the projection of an ellipsoid, but a point in it is safe only for some
     values of the other states. Other kinds of set show their slice through the operating point.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+    x, y
+        The agent and the state for each axis.
+
+    Raises
+    ------
+    InputError
+        If there is no such state or agent.
+
+    Examples
+    --------
+    >>> report.plot_sets(ax, run, ("m2", "position"), ("m2", "velocity"))
     """
     pair = _signal(run, *x), _signal(run, *y)
     centre = np.array([signal.centre for signal in pair])
@@ -88,7 +106,26 @@ def _draw_trajectory(ax: Axes, points: Array, view: Array) -> Artist:
 
 
 def plot_convergence(ax: Axes, certificate: Certificate, quantity: Quantity = "residual") -> None:
-    """Draw ADMM's "residual", or the "size" of the set, against the iteration, for each set."""
+    """Draw ADMM's "residual", or the "size" of the set, against the iteration, for each set.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    certificate
+        One that ADMM found. Any other has no history to draw.
+    quantity
+        "residual" or "size".
+
+    Raises
+    ------
+    InputError
+        For another quantity.
+
+    Examples
+    --------
+    >>> report.plot_convergence(ax, run.certificate, "size")
+    """
     require_choice("quantity", quantity, Quantity)
     ax.set(xlabel="iteration", ylabel=quantity)
     ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))

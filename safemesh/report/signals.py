@@ -50,6 +50,26 @@ def plot_states(ax: Axes, run: Run, state: str, agents: Sequence[str] | None = N
 
     More than six agents are drawn as one band, with the one that went farthest picked out. If
     their limits differ, the axis is then the share of the way to each agent's own limit.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+    state
+        The state's name.
+    agents
+        Their names. By default, all that have it.
+
+    Raises
+    ------
+    InputError
+        If there is no such state or agent.
+
+    Examples
+    --------
+    >>> report.plot_states(ax, run, "position", agents=["m1", "m3"])
     """
     _plot(ax, run, "state", state, agents)
 
@@ -58,6 +78,26 @@ def plot_inputs(ax: Axes, run: Run, input: str, agents: Sequence[str] | None = N
     """Draw the applied input named `input` over time, as `plot_states` draws a state.
 
     Dots show what was proposed, where the plant got something else.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+    input
+        The input's name.
+    agents
+        Their names. By default, all that have it.
+
+    Raises
+    ------
+    InputError
+        If there is no such input or agent.
+
+    Examples
+    --------
+    >>> report.plot_inputs(ax, run, "force")
     """
     _plot(ax, run, "input", input, agents)
 

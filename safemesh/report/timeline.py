@@ -27,6 +27,17 @@ def plot_limits(ax: Axes, run: Run) -> None:
     """Draw how near the network is to its nearest state limit, where 100% is the limit.
 
     This is the largest H x / h over all agents, so it covers limits that span states or agents.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_limits(ax, run)
     """
     _plot_share(ax, run, measure(run).limit_shares, BLUE, "limit", "no state has a limit")
     ax.set_ylabel("way to the\nnearest limit")
@@ -38,6 +49,17 @@ def plot_level(ax: Axes, run: Run) -> None:
     """Draw the state's level, which is at most 1 inside the safe set.
 
     It is min over the sets of Σ x_i'P_i x_i for a union, and max of x_i'P_i x_i for a product.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_level(ax, run)
     """
     _plot_share(ax, run, measure(run).levels, GREEN, "edge of the safe set", "no certificate")
     ax.set_ylabel("level")
@@ -71,6 +93,17 @@ def plot_interventions(ax: Axes, run: Run) -> None:
 
     Where a cell covers several steps or agents, their colours are mixed. One step of trouble
     (invalid, timeout, watchdog or outside) still colours its cell.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_interventions(ax, run)
     """
     names, counts = list(run.network.agents), measure(run).counts.sum(axis=0)
     if not len(run.reasons):
@@ -116,6 +149,17 @@ def plot_faults(ax: Axes, run: Run) -> None:
     """Draw each injected fault as a bar over its steps, and the logged events as ticks by kind.
 
     A fault that the clock ends in a lock-step run has no last step, and is marked at its first.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_faults(ax, run)
     """
     faults, events = lanes(run)
     for row, spans in enumerate(faults.values()):
@@ -169,7 +213,19 @@ def _span(run: Run, fault: Plain) -> tuple[float, float]:
 
 
 def plot_latency(ax: Axes, run: Run) -> None:
-    """Draw the time from each tick until the plant had its inputs, and the period if any."""
+    """Draw the time from each tick until the plant had its inputs, and the period if any.
+
+    Parameters
+    ----------
+    ax
+        The matplotlib axes to draw on.
+    run
+        From `load_run`.
+
+    Examples
+    --------
+    >>> report.plot_latency(ax, run)
+    """
     drawing.step_axis(ax, run)
     ax.set_ylabel("latency (ms)")
     if not len(run.latency_ms):

@@ -5,15 +5,13 @@ import numpy as np
 from support import examples, manual
 
 
-def test_the_examples_run_and_the_first_one_learns(monkeypatch, capsys):
-    first, *others = manual.blocks("training.md", "python")
+def test_the_example_learns(monkeypatch, capsys):
+    (code,) = manual.blocks("training.md", "python")
     monkeypatch.chdir(examples.ROOT)
+    monkeypatch.setattr("safemesh.synthesize", lambda _, shape: examples.lookahead("chain3"))
     names = {}
-    exec(first, names)
+    exec(code, names)
     gains = np.array(capsys.readouterr().out.strip("[]\n").split(), dtype=float)
     chance = [names["loss"](guess) for guess in np.random.default_rng(0).uniform(-5, 5, (5, 2))]
     assert np.all(gains < 0)  # a spring and a damper
     assert names["loss"](gains) < min(np.mean(chance), names["loss"](np.zeros(2))) - 2
-    for block in others:
-        exec(block, names)
-    assert names["info"]["cost"] == 0

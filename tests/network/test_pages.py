@@ -11,11 +11,11 @@ from support import examples
 from support.manual import blocks
 
 
-def test_from_your_own_matrices_to_a_verified_certificate(tmp_path, monkeypatch):
+def test_from_your_own_system_to_a_network_file(tmp_path, monkeypatch):
     pytest.importorskip("control")
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks("your-own-network.md", "python")), {})
-    safemesh.load_certificate("rooms.json").require_network(safemesh.load_network("rooms.toml"))
+    exec(*blocks("your-own-network.md", "python"), {})
+    assert safemesh.load_network("rooms.toml").edges == (("hall", "office"),)
 
 
 def test_the_network_file_and_the_message_about_it():

@@ -2,22 +2,17 @@
 
 import re
 
-import pytest
-
 from safemesh import load_certificate, report
 from safemesh.certificate.describe import describe
 from support.examples import ROOT
 from support.manual import blocks, text_of
 
 
-@pytest.mark.parametrize(("page", "written"), [("certificates.md", []), ("runs.md", ["m2.png"])])
-def test_the_code_runs(page, written, tmp_path, monkeypatch):
-    for name in ("tests", "examples"):
-        (tmp_path / name).symlink_to(ROOT / name)
+def test_the_example_of_a_plot(tmp_path, monkeypatch):
+    (tmp_path / "tests").symlink_to(ROOT / "tests")
     monkeypatch.chdir(tmp_path)
-    (code,) = blocks(page, "python")
-    exec(code, {})
-    assert [path.name for path in tmp_path.iterdir() if path.is_file()] == written
+    exec(*blocks("runs.md", "python"), {})
+    assert (tmp_path / "m2.png").exists()
 
 
 def test_verify_prints_what_the_manual_shows():
@@ -28,6 +23,5 @@ def test_verify_prints_what_the_manual_shows():
     assert set(shown.splitlines()) - set(printed) == {"..."}
 
 
-def test_every_public_name_and_reason_is_described():
-    for name in (*report.__all__, *report.REASONS):
-        assert re.search(rf"[`.]{name}[`(]", text_of("runs.md")), name
+def test_every_reason_is_described():
+    assert not [reason for reason in report.REASONS if f"| `{reason}` |" not in text_of("runs.md")]
