@@ -35,7 +35,9 @@ def on_page_content(page_html: str, **_: object) -> str:
     def typeset(match: re.Match[str]) -> str:
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
-    return re.sub(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, page_html)
+    return re.sub(
+        r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, page_html
+    )
 
 
 def _commands() -> str:

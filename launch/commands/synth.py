@@ -26,11 +26,15 @@ def synth(
     sets: flags.Sets = None,
     shape: Annotated[
         str | None,
-        flags.choice(list(KINDS), "Try lookahead first.  [default: union, if it covers the network]"),
+        flags.choice(
+            list(KINDS), "Try lookahead first.  [default: union, if it covers the network]"
+        ),
     ] = None,
     links: Annotated[
         str | None,
-        flags.choice(Links, "Lossy sets stay safe if messages are lost.  [default: lossy, but for a union]"),
+        flags.choice(
+            Links, "Lossy sets stay safe if messages are lost.  [default: lossy, but for a union]"
+        ),
     ] = None,
     method: Annotated[
         str,
