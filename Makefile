@@ -7,7 +7,7 @@ SOURCES := safemesh/* agent protocol coordinator launch
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test test-system test-experiments test-lowest lint faults simulators bench deployment clean
+.PHONY: demo docs tree test test-tutorial test-system test-experiments test-lowest lint faults simulators bench deployment clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/safemesh demo
@@ -20,6 +20,11 @@ test-system: $(VENV)/.has-test
 
 test-experiments: $(VENV)/.has-test $(VENV)/.has-experiments
 	$(BIN)/pytest -m experiments
+
+# With its training, which needs torch. Without that, it is one of the system tests.
+test-tutorial: $(VENV)/.has-test
+	$(BIN)/python -m pip install --quiet stable-baselines3
+	$(BIN)/pytest tests/test_tutorial.py
 
 # The tests, on the lowest version of each dependency that pyproject.toml allows.
 LOWEST ?= build/lowest
@@ -46,13 +51,18 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m pip install --quiet --no-deps ampyc==0.0.3
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# mypy and import-linter skip the folders that pyproject.toml maps into the package, so they get a
-# tree of links with the installed layout.
-lint: $(VENV)/.has-lint
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+# mypy, import-linter and mkdocstrings skip the folders that pyproject.toml maps into the package,
+# so they get a tree of links with the installed layout.
+tree:
 	rm -rf build/tree/safemesh && mkdir -p build/tree/safemesh
 	for source in $(SOURCES); do ln -s ../../../$$source build/tree/safemesh/; done
+
+docs: $(VENV)/.has-docs tree
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+
+lint: $(VENV)/.has-lint tree
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 	cd build/tree && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml -p safemesh
 	cd build/tree && $(abspath $(BIN))/lint-imports --no-cache --config ../../pyproject.toml
 

@@ -45,6 +45,8 @@ nav:
       - filters.md
       - training.md
       - your-own-plant-and-learner.md
+      - simulators.md
+      - equipment.md
       - deployment.md
   - Reference:
       - commands.md
