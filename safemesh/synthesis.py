@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 
 from safemesh.certificate.certificate import Certificate
-from safemesh.errors import InputError, InputWarning
+from safemesh.errors import CertificateError, InputError, InputWarning, SynthesisError
 from safemesh.network.network import Network
 from safemesh.options import Links, Shape, Solver, SynthesisOptions
 
@@ -86,4 +86,9 @@ def synthesize_centrally(
     network: Network, options: SynthesisOptions, progress: Callable[[int], object]
 ) -> Certificate:
     sets, synthesis = options.kind.method.synthesize(network, options, progress)
-    return Certificate(network, options.shape, options.links, sets, synthesis)
+    try:
+        return Certificate(network, options.shape, options.links, sets, synthesis)
+    except CertificateError as error:
+        advice = "Rounding may be too large to bound: give bounds to the states that have none"
+        message = f"a set was found, but {error}. {advice}"
+        raise SynthesisError(message, "numerical failure") from None

@@ -32,7 +32,7 @@ def test_help_lists_every_command_and_loads_nothing_heavy():
     [
         ("--period 0.1", "--links lossy"),
         ("--filter local", "--shape product"),
-        ("--filter sideways", "explicit, implicit, local, none"),
+        ("--filter sideways", "explicit, implicit, local, lookahead, none"),
         ("--filter none --intervention blend", "explicit filter only"),
         ("--initial 0.9,0,-0.9,0,0.9,0", "in no safe set"),
         ("--initial m2.position=1.5", "breaks a limit of m2"),

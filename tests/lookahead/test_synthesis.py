@@ -7,6 +7,7 @@ import safemesh
 from safemesh import InputError, SafetyFilter, SynthesisError
 from safemesh.certificate.describe import describe
 from safemesh.certificate.reach import reach
+from safemesh.lookahead.synthesis.scales import farther_limits
 from support import examples
 from support.real_networks import continuous_noisy_and_late, weak_line
 from support.small_plants import cart, certify, single
@@ -53,6 +54,12 @@ def test_weak_coupling_gets_a_small_radius():
 def test_an_agent_promises_a_limit_where_others_need_one_and_the_file_has_none():
     part = certify(weak_line(3, dt=0.25, max_velocity=np.inf), radius=1).sets[0]["m1"]
     assert part.promise[0] <= 1 and np.isfinite(part.promise[1])
+
+
+@pytest.mark.parametrize("bounds", [[-np.inf, np.inf], [-1, np.inf], [-np.inf, 1]])
+def test_a_state_that_is_open_on_either_side_has_no_farther_limit(bounds):
+    model = cart(state_bounds=[[-2, 1], bounds]).agents["a"]
+    assert farther_limits(model).tolist() == [2, np.inf]
 
 
 def test_reliable_links_certify_what_no_own_state_backup_can():

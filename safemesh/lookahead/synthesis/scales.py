@@ -42,7 +42,8 @@ def _farther(limits: Limits, count: int) -> Array:
     alone = np.count_nonzero(limits.H, axis=1) == 1
     slopes = (limits.H / limits.h[:, None])[alone, :count]
     with np.errstate(divide="ignore"):
-        return np.asarray(1 / np.minimum(slopes.max(0, initial=0), (-slopes).max(0, initial=0)))
+        gentler = np.minimum(slopes.max(axis=0, initial=0), (-slopes).max(axis=0, initial=0))
+        return np.asarray(1 / np.abs(gentler))  # -0.0 must give +inf too
 
 
 @np.errstate(all="ignore")
