@@ -133,3 +133,15 @@ def test_a_learner_that_keeps_well_within_the_limits_is_left_alone(name):
     states, inputs = examples.moderate_run(examples.network(name), 300)
     batch = SafetyFilter(examples.lookahead(name)).filter_batch(states, inputs)
     assert (batch.reasons == "accepted").mean() >= 0.95
+
+
+def test_one_enormous_demand_does_not_hide_the_others():
+    agent = {"states": ["x"], "inputs": ["u"], "A": [[0]], "B": [[1]]}
+    agent |= {"state_bounds": [-1, 1], "input_bounds": [-1, 1]}
+    limit = {"terms": {"a": [1], "b": [1], "c": [1]}, "max": 1}
+    own = {"a": {"constraints": [limit]}, "b": {}, "c": {"input_bounds": [-1, 1e20]}}
+    agents = [agent | {"name": name} | keys for name, keys in own.items()]
+    network = Network.from_document({"time": "discrete", "dt": 1, "agents": agents})
+    assert (
+        0.6 < SafetyFilter(certify(network)).filter([0, 0, 0], [0.9, 0.9, 1e20]).applied.sum() <= 1
+    )

@@ -93,7 +93,9 @@ def share_equally(slack: Array, demands: Array) -> Array:
     smallest demands met, that amount is what remains over the number left. The right j gives most.
     """
     ordered = np.sort(demands, axis=1)
-    remaining = slack[:, None] - (np.cumsum(ordered, axis=1) - ordered)
+    met = np.zeros(demands.shape)
+    np.cumsum(ordered[:, :-1], axis=1, out=met[:, 1:])
+    remaining = slack[:, None] - met
     amount = (remaining / np.arange(demands.shape[1], 0, -1)).max(axis=1, keepdims=True)
     shares = np.ones(demands.shape)
     np.divide(amount, demands, out=shares, where=~(demands <= amount))
