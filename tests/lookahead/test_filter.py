@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from safemesh import Network, SafetyFilter, SafetyWarning
+from safemesh import Certificate, Network, SafetyFilter, SafetyWarning
 from support import examples
 from support.small_plants import cart, certified_line, certify, single
 
@@ -145,3 +145,38 @@ def test_one_enormous_demand_does_not_hide_the_others():
     assert (
         0.6 < SafetyFilter(certify(network)).filter([0, 0, 0], [0.9, 0.9, 1e20]).applied.sum() <= 1
     )
+
+
+def written(network, **keys):
+    """The filter for a certificate of one agent that no synthesis would give."""
+    n = len(network.operating_state)
+    part = {"radius": None, "horizon": 10, "settling": 10, "promise": [None] * n}
+    part |= {"noise": [1e-12] * n, "input_error": [1e-12], "scale": [1] * (n + 1)} | keys
+    document = {"shape": "lookahead", "links": "lossy", "network": network.to_document()}
+    return SafetyFilter(Certificate.from_document(document | {"sets": [{"agents": {"a": part}}]}))
+
+
+def test_the_backup_of_an_input_with_no_limit_is_never_cut():
+    keys = {"A": [[2]], "G": [[1]], "disturbance_bounds": [-0.4, 0.4]}
+    network = single(input_bounds=[-np.inf, np.inf], **keys)
+    guard = written(network, F={"a": [[-2]]}, terminal_box={"a": [0.5]}, scale=[1, 4e-6])
+    x = np.zeros(1)
+    assert guard.contains(x)
+    for _ in range(4):
+        x = 2 * x + guard.filter(x, [0]).applied + 0.4
+        assert abs(x) <= 1
+
+
+def test_an_enormous_proposal_is_judged_within_the_limits_that_mix_inputs():
+    """Three inputs have only a limit on their sum, and the fourth has a rate limit."""
+    bounds = [[-np.inf, np.inf]] * 3 + [[-1, 1]]
+    network = single(
+        inputs=["a", "b", "c", "d"],
+        A=[[0]],
+        B=[[0, 0, -0.25, 0]],
+        input_bounds=bounds,
+        input_rate_bounds=bounds,
+        input_constraints=[{"terms": [1, 1, 1, 0], "max": 1}],
+    )
+    applied = SafetyFilter(certify(network)).filter([0], [1e9, 1e9, -1e9, 0]).applied
+    assert 0.9 < -0.25 * applied[2] <= 1 and applied[:3].sum() <= 1

@@ -19,14 +19,18 @@ class Actuators:
         self.operating = np.concatenate([one.centre for one in sets.values()])
         self.error = np.concatenate([member.input_error for member in members.values()])
         far = LARGEST * np.concatenate([m.scale[len(m.model.states) :] for m in members.values()])
-        lower, upper = (
+        self._lower, self._upper = (
             np.hstack([getattr(s, k) for s in sets.values()]) for k in ("lower", "upper")
         )
-        self._lower = np.where(np.isinf(lower), self.operating - far, lower)
-        self._upper = np.where(np.isinf(upper), self.operating + far, upper)
+        self._least = np.where(np.isinf(self._lower), self.operating - far, -np.inf)
+        self._most = np.where(np.isinf(self._upper), self.operating + far, np.inf)
         self._polytopes = [(self.slices[name], one) for name, one in sets.items() if not one.is_box]
         self._fall, self._rise = np.hstack([_largest_changes(one) for one in members.values()])
         self._has_rates = bool(np.isfinite([self._fall, self._rise]).any())
+
+    def draw_in(self, proposed: Array) -> Array:
+        """Cut a proposal, on each side with no limit, to the largest that the rows can judge."""
+        return np.asarray(np.minimum(np.maximum(proposed, self._least), self._most))
 
     def project(self, u: Array, last: Array) -> Array:
         """`u` itself if it may follow `last`, and otherwise a near input that may."""

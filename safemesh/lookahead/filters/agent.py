@@ -87,7 +87,7 @@ class LookAheadAgent(AgentFilter):
         proposed = or_nan(sample.proposal, self._grantor.region.members[self._name].model)
         flag, wanted = _NO_PROPOSAL, actuators.operating
         if sample.proposal is not None:
-            flag, wanted = _PROPOSAL, actuators.project(proposed, last)
+            flag, wanted = _PROPOSAL, actuators.project(actuators.draw_in(proposed), last)
         samples = np.zeros(sum(slot.stop - slot.start for slot in self._slots.values()))
         extended = self._own.extended(sample.state, sample.previous)
         samples[self._slots[self._name]] = np.concatenate(

@@ -47,7 +47,7 @@ class Rule:
         """`backup` is F ξ as it comes. An agent with no finite proposal wants that."""
         is_invalid = self._any(~np.isfinite(proposed))
         unusable = is_invalid[:, self._owners]
-        both = np.array([backup, np.where(unusable, backup, proposed)])
+        both = np.array([backup, np.where(unusable, backup, self.actuators.draw_in(proposed))])
         within, wanted = self.actuators.project(both, last)
         is_saturated = self._any(~(np.abs(within - backup) <= self.actuators.error))
         is_clipped = self._any(wanted != proposed)
