@@ -180,3 +180,13 @@ def test_an_enormous_proposal_is_judged_within_the_limits_that_mix_inputs():
     )
     applied = SafetyFilter(certify(network)).filter([0], [1e9, 1e9, -1e9, 0]).applied
     assert 0.9 < -0.25 * applied[2] <= 1 and applied[:3].sum() <= 1
+
+
+@pytest.mark.parametrize("scale", [1, 1e14])
+def test_no_scale_hides_what_a_parameter_does(scale):
+    """An input of u can take y to 2 u."""
+    parameters = {name: {"range": [-0.1, 0.1]} for name in "jk"}
+    keys = {"states": ["x", "y"], "A": [["j + k", 0], ["20 * k", 0]], "B": [[1], [0]]}
+    network = single({"parameters": parameters}, state_bounds=[[-1, 1]] * 2, **keys)
+    guard = written(network, terminal_box={"a": [1e-3, 0.5]}, scale=[1, scale, 1])
+    assert 0.99 < 2 * guard.filter([0, 0], [1]).applied[0] <= 1

@@ -32,7 +32,8 @@ def channels_of(parameters: Sequence[Parameter]) -> list[tuple[Array, Array]]:
     alike: dict[tuple[str | None, bytes], list[tuple[Array, Array, Parameter]]] = {}
     for parameter in parameters:
         for L, R in _rank_one_terms(parameter.effect):
-            key = parameter.polytope, (L.round(12) + 0.0).tobytes()
+            digits, exponents = np.frexp(L)
+            key = parameter.polytope, (np.ldexp(digits.round(12), exponents) + 0.0).tobytes()
             alike.setdefault(key, []).append((L, R, parameter))
     channels = []
     for terms in alike.values():
@@ -50,12 +51,18 @@ def channels_of(parameters: Sequence[Parameter]) -> list[tuple[Array, Array]]:
 
 
 def _rank_one_terms(effect: Array) -> Iterator[tuple[Array, Array]]:
-    """Gaussian elimination: each pivot's column and row make one term."""
-    negligible = _NEGLIGIBLE * np.abs(effect).max(initial=0)
-    while (largest := np.abs(effect).max(initial=0)) > negligible:
+    """Gaussian elimination: each pivot's column and row make one term.
+
+    An entry is dropped only when it has cancelled. One that is merely small may still matter, to a
+    state whose limit is small too.
+    """
+    sizes = np.abs(effect)
+    while (largest := np.abs(effect).max(initial=0)) > 0:
         column = int((np.abs(effect).max(axis=0) >= _PIVOT * largest).argmax())
         entries = np.abs(effect[:, column])
         row = int((entries >= _PIVOT * entries.max()).argmax())
         L, R = effect[:, column] / effect[row, column], effect[row]
         yield L, R
-        effect = effect - np.outer(L, R)
+        term = np.outer(L, R)
+        effect, sizes = effect - term, sizes + np.abs(term)
+        effect[np.abs(effect) <= _NEGLIGIBLE * sizes] = 0
