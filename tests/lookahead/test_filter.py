@@ -190,3 +190,9 @@ def test_no_scale_hides_what_a_parameter_does(scale):
     network = single({"parameters": parameters}, state_bounds=[[-1, 1]] * 2, **keys)
     guard = written(network, terminal_box={"a": [1e-3, 0.5]}, scale=[1, scale, 1])
     assert 0.99 < 2 * guard.filter([0, 0], [1]).applied[0] <= 1
+
+
+def test_an_empty_set_does_not_hold_the_operating_point():
+    """A reading of 0 may come from a state that is past its limit."""
+    network = single(A=[[0.5]], noise_bounds=[-2, 2])
+    assert not written(network, noise=[2.001], terminal_box={"a": [0.5]}).contains([0])

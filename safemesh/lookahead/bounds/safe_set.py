@@ -32,6 +32,7 @@ class SafeSet:
         # The box holds the state less what disturbances and later noise did to it.
         taken[-1 - len(box) :, 1] = 0
         self.room: Array = 1 - ALLOWANCE - taken.sum(axis=1)
+        self.is_empty = not self.room.min() > 0
 
     def loads(self, z: Array) -> Array:
         """Of shape (rows, cases), for one z = (ξ, u) in each column."""
@@ -42,7 +43,7 @@ class SafeSet:
 
     def levels(self, states: Array) -> Array:
         """For each column, the least factor by which the set must grow to hold it."""
-        if not self.room.min() > 0:
+        if self.is_empty:
             return np.full(states.shape[1], np.inf)
         return np.asarray((self.backup_loads(states) / self.room[:, None]).max(axis=0))
 

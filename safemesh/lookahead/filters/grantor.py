@@ -42,7 +42,7 @@ class Grantor:
             box[places] = share.part.terminal_box[name] / region.scale[places]
         step, self._F = one_step(region), region.gain(share.backups)
         self._set = SafeSet(region, step, Forecast(step, self._F, share.part.horizon), box)
-        self.describe = self._set.describe
+        self.describe, self.is_empty = self._set.describe, self._set.is_empty
         self._at_once = max(1, _LOADS_AT_ONCE // len(self._set.room))
         counts = [len(places) for places in region.inputs.values()]
         self._whose = np.tile(np.repeat(np.eye(len(counts)), counts, axis=0), (2, 1))

@@ -65,7 +65,7 @@ class Regions:
     def levels(self, states: Array) -> Array:
         levels = np.zeros(len(states))
         for grantor, places, _, _ in self._regions:
-            if (moved := states[:, places].any(axis=1)).any():
+            if (moved := states[:, places].any(axis=1) | grantor.is_empty).any():
                 own = grantor.levels(states[:, places][moved].T)
                 levels[moved] = np.maximum(levels[moved], own)
         return levels
