@@ -93,7 +93,7 @@ class LookAheadGeometry(Geometry):
             spare = part.noise - (0 if model.noise is None else np.abs(model.noise).max(axis=1))
             rounded = state_precision * farthest(model, part.scale)[:n]
             errors = input_errors[name] if input_errors[name].size else 0
-            if (rounded > spare).any() or (errors > part.input_error).any():
+            if (rounded > spare).any() or (errors > self.members[name].input_rounding).any():
                 raise InputError(
                     f"the certificate does not allow for so much rounding in {name}'s state or "
                     "input: use float64 for the state and the action space"

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from safemesh import Certificate, Network, SafetyFilter, SafetyWarning
+from safemesh import Certificate, InputError, Network, SafetyFilter, SafetyWarning
 from support import examples
 from support.small_plants import cart, certified_line, certify, single
 
@@ -196,3 +196,10 @@ def test_an_empty_set_does_not_hold_the_operating_point():
     """A reading of 0 may come from a state that is past its limit."""
     network = single(A=[[0.5]], noise_bounds=[-2, 2])
     assert not written(network, noise=[2.001], terminal_box={"a": [0.5]}).contains([0])
+
+
+def test_rounding_cannot_use_the_room_that_an_actuators_error_needs():
+    geometry = certify(single(input_error_bounds=[-0.1, 0.1])).geometry
+    assert geometry.rounding_margin(0, {"a": np.array([2.0**-23])}) == 0
+    with pytest.raises(InputError, match="so much rounding"):
+        geometry.rounding_margin(0, {"a": np.array([2.0**-10])})

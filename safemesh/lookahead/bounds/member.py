@@ -35,6 +35,12 @@ class Member:
     def extended_size(self) -> int:
         return len(self.model.states) + self.model.memory * len(self.model.inputs)
 
+    @property
+    def input_rounding(self) -> Array:
+        """What the actuator's own error leaves of `input_error`."""
+        bounds = self.model.input_error
+        return self.input_error - (0 if bounds is None else np.abs(bounds).max(axis=1))
+
     def to_plain(self) -> Plain:
         sizes = [self.scale, self.noise, self.input_error]
         return {"model": self.model.to_plain(), "dt": self.dt, "sizes": [v.tolist() for v in sizes]}
