@@ -203,3 +203,16 @@ def test_rounding_cannot_use_the_room_that_an_actuators_error_needs():
     assert geometry.rounding_margin(0, {"a": np.array([2.0**-23])}) == 0
     with pytest.raises(InputError, match="so much rounding"):
         geometry.rounding_margin(0, {"a": np.array([2.0**-10])})
+
+
+def test_an_input_that_the_filter_did_not_give_ends_the_guarantee():
+    guard = written(single(), F={"a": [[-0.5]]}, terminal_box={"a": [0.5]})
+    assert guard.filter([0.5], [1]).reason == "blended"
+    with pytest.warns(SafetyWarning, match="outside"):
+        assert guard.filter([1.5], [0], previous=[1]).reason == "outside"
+
+
+def test_an_input_that_was_only_rounded_does_not():
+    guard = SafetyFilter(certify(single(noise_bounds=[-0.1, 0.1])))
+    applied = guard.filter([0.0], [1.0]).applied
+    assert guard.filter(applied + 0.2, [1.0], applied.astype(np.float32)).reason == "backup"

@@ -18,6 +18,7 @@ class Actuators:
         sets = {name: input_set(member.model) for name, member in members.items()}
         self.operating = np.concatenate([one.centre for one in sets.values()])
         self.error = np.concatenate([member.input_error for member in members.values()])
+        self.rounding = np.concatenate([member.input_rounding for member in members.values()])
         far = LARGEST * np.concatenate([m.scale[len(m.model.states) :] for m in members.values()])
         self._lower, self._upper = (
             np.hstack([getattr(s, k) for s in sets.values()]) for k in ("lower", "upper")

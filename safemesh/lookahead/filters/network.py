@@ -48,6 +48,8 @@ class LookAheadNetwork(NetworkFilter):
     def decide(self, state: Array, proposed: Array, previous: Array | None) -> Decided:
         if previous is not None:
             told = previous[: len(self._given)]
+            if (np.abs(told - self._given[: len(told)]) > self._regions.actuators.rounding).any():
+                self.forget()  # the plan that was checked is for the inputs that it gave
             self._given = np.concatenate([told, self._given[len(told) :]])
         decided = self._decide(state[None], proposed[None], self._given[None], self._has_started)
         self._has_started = bool(decided.reasons.max() != OUTSIDE)
