@@ -48,7 +48,7 @@ class Actuators:
             share = shares.min(axis=-1, keepdims=True)
             on_line = limits.project(last[..., own] + share * change)
             slow[..., own] = np.where(share < 1, on_line, within[..., own])
-        return np.minimum(np.maximum(slow, self._lower), self._upper)
+        return np.asarray(np.minimum(np.maximum(slow, self._lower), self._upper))
 
 
 def _largest_changes(member: Member) -> Array:
