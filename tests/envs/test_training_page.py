@@ -8,7 +8,8 @@ from support import examples, manual
 def test_the_example_learns(monkeypatch, capsys):
     (code,) = manual.blocks("training.md", "python")
     monkeypatch.chdir(examples.ROOT)
-    monkeypatch.setattr("safemesh.synthesize", lambda _, shape: examples.lookahead("chain3"))
+    certificate = examples.lookahead("chain3")
+    monkeypatch.setattr("safemesh.synthesize", lambda _, shape: certificate)
     names = {}
     exec(code, names)
     gains = np.array(capsys.readouterr().out.strip("[]\n").split(), dtype=float)

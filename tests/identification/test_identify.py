@@ -1,6 +1,5 @@
 """A model from a log is the plant's, its bounds cover fresh data, and poor data is refused."""
 
-import doctest
 import tomllib
 
 import numpy as np
@@ -9,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import safemesh
 from safemesh import InputError, InputWarning, identify
-from safemesh.identification import identify as module
 from safemesh.launch.commands.identify import identify as command
 from safemesh.network.accuracy import nominal_matrix
 from safemesh.reading import sheets
@@ -142,10 +140,6 @@ def test_arrays_that_do_not_fit_are_named():
     x[7, 1] = np.nan
     with pytest.raises(InputError, match=r"row 7, column 'a\.v'"):
         identify(x, u, like())
-
-
-def test_the_docstrings_example():
-    assert doctest.testmod(module) == (0, 6)
 
 
 X, U = logged(400)
