@@ -2,6 +2,8 @@
 
 import math
 import os
+import socket
+import struct
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -138,6 +140,11 @@ def make_device(wiring: Wiring, folder: Path | None, timeout_s: float) -> Device
     password_of(wiring)
     with at("driver"):
         return Device(wiring, partial(_driver_class(wiring.driver), wiring))
+
+
+def drop_unsent_on_close(connection: socket.socket) -> None:
+    """Else the kernel delivers a write that timed out once the link is back, over a newer input."""
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 def password_of(wiring: Wiring) -> str | None:

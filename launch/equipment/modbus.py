@@ -9,7 +9,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusIOException
 from pymodbus.pdu import ModbusPDU
 
-from safemesh.launch.equipment.device import DeviceError
+from safemesh.launch.equipment.device import DeviceError, drop_unsent_on_close
 from safemesh.launch.equipment.points import Point
 from safemesh.launch.equipment.wiring import Wiring
 
@@ -39,6 +39,7 @@ class ModbusDriver:
             self._client.socket = socket.create_connection((host, port), self._timeout_s)
         except OSError as error:
             raise DeviceError(f"cannot connect: {error.strerror or error}") from None
+        drop_unsent_on_close(self._client.socket)
 
     def read(self, points: Sequence[Point]) -> list[float]:
         client, found = self._client, {}

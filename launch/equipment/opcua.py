@@ -14,7 +14,7 @@ from asyncua.crypto import security_policies, uacrypto
 from asyncua.ua.attribute_ids import AttributeIds
 from cryptography import x509
 
-from safemesh.launch.equipment.device import DeviceError, password_of
+from safemesh.launch.equipment.device import DeviceError, drop_unsent_on_close, password_of
 from safemesh.launch.equipment.points import Point
 from safemesh.launch.equipment.wiring import Wiring
 
@@ -38,6 +38,7 @@ class OpcUaDriver:
         self._timeout_s = wiring.timeout or 1.0
         self._nodes: dict[Point, ua.NodeId] = {}
         self._types: dict[Point, ua.VariantType] = {}
+        self._transport: asyncio.Transport | None = None
         address = str(wiring.address)
         url = address if "://" in address else f"opc.tcp://{address}"
         self._client = Client(url, timeout=max(_CONNECT_S, self._timeout_s), watchdog_intervall=10)
@@ -89,6 +90,8 @@ class OpcUaDriver:
             raise DeviceError(str(error) or type(error).__name__) from None
 
     async def _drop(self) -> None:
+        if self._transport is not None:  # the client's own close would first send what it holds
+            self._transport.abort()
         self._client.disconnect_socket()
         tasks = asyncio.all_tasks() - {asyncio.current_task()}
         for task in tasks:
@@ -105,6 +108,11 @@ class OpcUaDriver:
             client.set_user(wiring.username)
             client.set_password(password_of(wiring) or "")
         await client.connect()
+        protocol = client.uaclient.protocol
+        if protocol is None or protocol.transport is None:
+            raise DeviceError("the connection was lost")
+        self._transport = protocol.transport
+        drop_unsent_on_close(self._transport.get_extra_info("socket"))
         # A namespace's index may change whenever the server restarts.
         namespaces = await client.get_namespace_array()
         self._nodes = {point: _node(point, namespaces) for _, point, _ in wiring.points()}

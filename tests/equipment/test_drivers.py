@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
@@ -233,3 +234,26 @@ def test_a_password_comes_from_a_variable_that_must_be_set(opcua, monkeypatch):
     monkeypatch.setenv("RIG_PASSWORD", "hunter2")
     with device(folder, **entry) as one:
         one.open()
+
+
+def test_modbus_takes_back_a_write_that_timed_out():
+    """After an orderly close, the kernel would go on sending it."""
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        entry = {"driver": "modbus", "address": f"127.0.0.1:{deaf.getsockname()[1]}"}
+        with device(**entry, states={"a": 0}, inputs={"force": 2}, timeout=0.2) as one:
+            with pytest.raises(DeviceError, match="no answer"):
+                one.write(MASS, np.array([0.5]))
+            with deaf.accept()[0] as connection, pytest.raises(ConnectionResetError):
+                while connection.recv(100):
+                    pass
+
+
+def test_opcua_leaves_nothing_for_the_kernel_to_send(opcua):
+    _, folder, entry = opcua
+    with device(folder, **entry) as one:
+        one.open()
+        connection = one._driver._client.uaclient.protocol.transport.get_extra_info("socket")
+        is_set, seconds = np.frombuffer(
+            connection.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER, 8), np.intc
+        )
+    assert is_set and seconds == 0 and connection.fileno() == -1
