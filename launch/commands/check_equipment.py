@@ -102,7 +102,11 @@ def _omissions(equipment: EquipmentFile, agents: list[str]) -> Iterator[str]:
     wirings = {name: equipment.agents[name] for name in agents}
     if names := [n for n, w in wirings.items() if not any(p.accuracy for p in w.states.values())]:
         yield f"the sensors of {listed(names)} count as exact: give each its accuracy"
-    if names := [name for name, w in wirings.items() if not (w.counter or w.max_age)]:
-        yield f"nothing shows a stale reading of {listed(names)}: give a counter or max_age"
+    stamped = {name for name, w in wirings.items() if w.max_age and w.driver != "modbus"}
+    if names := [name for name, w in wirings.items() if not (w.counter or name in stamped)]:
+        yield (
+            f"nothing shows a stale reading of {listed(names)}: give a counter, or for OPC UA "
+            "max_age"
+        )
     if names := [name for name, w in wirings.items() if w.inputs and not w.heartbeat]:
         yield f"the devices of {listed(names)} cannot tell that their site died: give a heartbeat"

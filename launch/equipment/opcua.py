@@ -26,6 +26,8 @@ _MODES = {"sign": ua.MessageSecurityMode.Sign, "encrypt": ua.MessageSecurityMode
 _TYPES = {"Float": "float32", "Double": "float64"} | {
     name: name.lower() for name in ("Int16", "UInt16", "Int32", "UInt32")
 }
+_NOT_GOOD_ENOUGH = ("GoodLocalOverride", "GoodClamped", "GoodCompletesAsynchronously")
+_SUBCODE = 0xFFFF0000  # the other bits are flags, and asyncua names no code that has one
 
 logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # each fault is raised, and told once
 
@@ -167,6 +169,10 @@ class OpcUaDriver:
             raise DeviceError(
                 f"{point.name} is stale: {age_s:.3g} s old, and max_age is {most_s:g}"
             )
+        if -age_s > most_s:
+            raise DeviceError(
+                f"{point.name} cannot be held to max_age: its clock is ahead by {-age_s:.3g} s"
+            )
 
 
 def _node(point: Point, namespaces: list[str]) -> ua.NodeId:
@@ -180,8 +186,9 @@ def _node(point: Point, namespaces: list[str]) -> ua.NodeId:
 
 
 def _require_good(point: Point, code: ua.StatusCode | None) -> None:
-    """An uncertain value is refused too, and so is a good one that was forced by hand."""
-    if code is not None and (not code.is_good() or code.name == "GoodLocalOverride"):
+    """Nor uncertain, forced by hand, cut to the server's own range, or yet to be written."""
+    code = code and ua.StatusCode(ua.UInt32(code.value & _SUBCODE))
+    if code is not None and (not code.is_good() or code.name in _NOT_GOOD_ENOUGH):
         raise DeviceError(f"{point.name} ({point.at}) has the status {code.name}")
 
 

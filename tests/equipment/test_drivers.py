@@ -196,6 +196,7 @@ def test_opcua_uses_good_and_fresh_values_only(opcua, call):
             ("BadSensorFailure", 0, "BadSensorFailure"),
             ("UncertainLastUsableValue", 0, "UncertainLastUsableValue"),
             ("Good", 300, "is stale"),
+            ("Good", -300, "clock is ahead"),
         ):
             hold(status, age_s)
             with pytest.raises(DeviceError, match=cause):
@@ -257,3 +258,25 @@ def test_opcua_leaves_nothing_for_the_kernel_to_send(opcua):
             connection.getsockopt(socket.SOL_SOCKET, socket.SO_LINGER, 8), np.intc
         )
     assert is_set and seconds == 0 and connection.fileno() == -1
+
+
+@pytest.mark.parametrize("status", ["GoodClamped", "GoodCompletesAsynchronously"])
+def test_opcua_fails_a_write_that_did_not_act_as_given(opcua, monkeypatch, status):
+    server, folder, entry = opcua
+
+    async def write(*_, **__):
+        return [ua.StatusCode(getattr(ua.StatusCodes, status))]
+
+    monkeypatch.setattr(server.iserver.attribute_service, "write", write)
+    with (
+        device(folder, **entry, inputs={"u": "ns=2;s=u"}) as one,
+        pytest.raises(DeviceError, match=status),
+    ):
+        one.write(MASS, np.array([0.5]))
+
+
+def test_max_age_counts_only_where_time_stamps_are_checked(plc, tmp_path):
+    agents = {"m1": plc.entry | {"states": {"a": 0}, "max_age": 0.1}}
+    (tmp_path / "e.json").write_text(json.dumps({"skew": 0.002, "agents": agents}))
+    result = CliRunner().invoke(app, ["check", "--equipment", str(tmp_path / "e.json")])
+    assert "nothing shows a stale reading of 'm1'" in result.stdout
