@@ -115,7 +115,11 @@ class Conversation(Generic[Result]):
                 self._exchange, self._missing = request, dict(request.sizes)
                 self._heard, self._waiting_since_s = {}, None
                 self._due_at_s = self._window[0] + request.due * self._window[1]
-                effects += [self._say(peer, values) for peer, values in request.outgoing.items()]
+                effects += [
+                    self._say(peer, values)
+                    for peer, values in request.outgoing.items()
+                    if peer not in self._mailbox.distrusted
+                ]
                 if not (self._pauses and (request.outgoing or not request.sizes)):
                     continue
             elif isinstance(request, Progress):

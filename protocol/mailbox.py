@@ -25,7 +25,8 @@ class Mailbox:
     loss_at_s
         When a vector last came only because it was asked for again.
     distrusted
-        The neighbours whose vectors count as lost.
+        The neighbours whose vectors count as lost. Say nothing to them either: this conversation
+        may come later on their clocks, and they would take old vectors for new.
     """
 
     def __init__(self, counters: Counter[str]) -> None:

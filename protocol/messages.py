@@ -78,8 +78,8 @@ class Tick:
     newest first, as far as a delay makes them matter. `window` is the fleet's shortest delay as a
     share of the period, if that is less than 1: the deadline shrinks by it.
 
-    Nothing that the neighbours in `distrusted` say in this step may be used: their clocks are not
-    known to agree with this site's.
+    Nothing that the neighbours in `distrusted` say in this step may be used, and nothing is said
+    to them: their clocks are not known to agree with this site's.
     """
 
     conversation: int

@@ -199,3 +199,13 @@ def test_a_site_verifies_its_own_share():
     assert method.verify_share(certificate().network, share) == []
     noisier = replace(share, part=replace(share.part, noise=20 * share.part.noise))
     assert method.verify_share(certificate().network, noisier)
+
+
+def test_a_sample_from_a_clock_that_was_ahead_is_not_used_when_its_step_comes():
+    ahead = between(8.2, 11.2, 5.0)
+    sites = Sites(steps=16, clocks={"area3": ahead, "area4": ahead})
+    taken_early = {
+        row["step"] for row in sites.rows["area3"] if "ahead of" in " ".join(row["failures"])
+    }
+    assert len(taken_early) == 3 and not sites.passed("area1", taken_early)
+    assert sites.passed("area1", range(13, 16))
