@@ -38,6 +38,7 @@ from safemesh.records.joining import Row
 UNCOVERED = "the proof does not cover skew and latency"
 
 _UNMEASURED = "no neighbour answers within a quarter of a period, so it applies the backup"
+_SPOILED = "an earlier input may not have acted as it was recorded"
 _EARLIEST = 0.25  # of a period: so long it will wait for a tick that the clock has put off
 _SAME_INSTANT_S = 2e-6  # a float holds the time of day no better
 
@@ -52,6 +53,7 @@ class _Step:
     time: float
     distrusted: tuple[str, ...] = ()
     may_tick: bool = False
+    is_before_run: bool = False
     state: Array | None = None
     tick: Tick | None = None
     command: Command | None = None
@@ -103,6 +105,11 @@ class SiteMachine:
         self._is_busy = self._wants_read = self._has_read = False
         self._unsure_writes = len(self.actuator.previous)  # until all that may act is our own
         self._last_tick: Tick | None = None
+        self._untold: dict[str, str] = {}  # failures since the last step that had a number
+        self._spoiled_steps = 0
+        if self.count.step >= 0:  # a stop wrote the operating input, which no step records
+            self._untold["start"] = "its site was restarted"
+            self._spoiled_steps = len(self.actuator.previous)
         self._tick_at_s = self._commit_at_s = self._repeat_at_s = math.inf
 
     @property
@@ -180,6 +187,7 @@ class SiteMachine:
         effects = self._neighbours.get_ready(is_ready, verdict, slot, now_s)
         number = self.count.advance(slot if verdict.knows_slot else None)
         self._open = step = _Step(slot, number, began_at_s, now_s + offset_s, verdict.distrusted)
+        step.is_before_run = self.count.step < 0
         if verdict.failure:
             step.failures["clock"] = verdict.failure
         if now_s - began_at_s > self._schedule.window * self._period_s / 2:
@@ -366,13 +374,23 @@ class SiteMachine:
         return self._record(step, None if error else took_s) + self._done(now_s)
 
     def _record(self, step: _Step, acted_s: float | None = None) -> list[Effect]:
+        if self._spoiled_steps:
+            self._spoiled_steps -= 1
+            step.failures["past"] = _SPOILED
+        if "write" in step.failures:  # until it acted, or else for as long as it matters
+            steps = len(self.actuator.previous) if acted_s is None else acted_s // self._period_s
+            self._spoiled_steps = max(
+                self._spoiled_steps, min(int(steps), len(self.actuator.previous))
+            )
         self.troubles = step.failures.copy()
         if 0 < len(self._model.neighbours) == len(step.distrusted):
             self.troubles.setdefault("clock", _UNMEASURED)
         if step.number is None or self.phase == "done":
+            self._untold = self._untold if step.is_before_run else step.failures | self._untold
             return []
         assert step.choice is not None
-        failures = [*step.failures.values()]
+        failures = [*dict.fromkeys([*step.failures.values(), *self._untold.values()])]
+        self._untold = {}
         if self._config.fallback is not None and not self._schedule.is_covered:
             failures.append(UNCOVERED)
         command = step.command

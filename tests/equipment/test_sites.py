@@ -8,7 +8,10 @@ from functools import cache
 import numpy as np
 import pytest
 
+from safemesh.launch.equipment.device import DeviceError
 from safemesh.launch.site.clocks import Clocks
+from safemesh.launch.site.count import Count
+from safemesh.launch.site.machine import SiteMachine
 from safemesh.protocol.faults import Fault
 from support.sites import EPOCH_S, Sites, certificate
 
@@ -209,3 +212,52 @@ def test_a_sample_from_a_clock_that_was_ahead_is_not_used_when_its_step_comes():
     }
     assert len(taken_early) == 3 and not sites.passed("area1", taken_early)
     assert sites.passed("area1", range(13, 16))
+
+
+def test_a_failure_between_two_numbered_steps_is_recorded():
+    sites = Sites(steps=10, clocks=dict.fromkeys(calm().rows, between(10.2, math.inf, -0.6)))
+    [(step, text)] = sites.failures("area1").items()
+    assert "its clock jumped" in text and step in sites.void()
+
+
+def test_a_site_that_restarts_between_two_ticks_says_so():
+    class Restarted(Sites):
+        def _site(self, name, *more):
+            fresh, before = super()._site(name, *more), last.get(name)
+            if before is not None:
+                parts = (fresh._config, fresh._device, fresh._clock, fresh._offset)
+                fresh = SiteMachine(*parts, Count(**vars(before.count)))
+            last[name] = fresh
+            return fresh
+
+        def _record(self, process, kind, data):
+            super()._record(process, kind, data)
+            if (process, kind, data.get("step")) == ("site:area2", "site", 4):
+                self.simulator._at(self.now_s() + 0.01, restart(self.simulator, process))
+
+    def restart(simulator, process):
+        return lambda: simulator._start(simulator._processes[process])
+
+    last = {}
+    sites = Restarted(steps=10)
+    assert [row["step"] for row in sites.rows["area2"]] == list(range(11))
+    assert "restarted" in sites.failures("area2")[5] and 5 in sites.void()
+
+
+def test_after_a_failed_write_the_next_step_is_not_guaranteed():
+    """Until that step's own write, the input before the failed one still acts."""
+
+    class Deaf(Sites):
+        def _site(self, name, *more):
+            machine = super()._site(name, *more)
+            write = machine._device.write
+
+            def unless_deaf(*arguments):
+                if (name, machine.step) == ("area1", 3):
+                    raise DeviceError("no answer")
+                write(*arguments)
+
+            machine._device.write = unless_deaf
+            return machine
+
+    assert list(Deaf(steps=8).failures("area1")) == [3, 4]
