@@ -64,6 +64,11 @@ class Audit:
         geometry = None if self._certificate is None else self._certificate.geometry
         self._monitor = None if geometry is None else geometry.monitor(past)
 
+    def take_over(self) -> None:
+        """Let `outside` go on from a step that another audit found guaranteed."""
+        self.forget()
+        self.outside(self._network.operating_state[None], 0)  # which is in every set
+
     @np.errstate(all="ignore")
     def nearness(self, states: Array) -> tuple[Array, Array]:
         """The share of the way to each agent's nearest state limit, and that limit's index.

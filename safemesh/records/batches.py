@@ -69,6 +69,7 @@ class Batcher:
         self._timing = Timing(network)
         self._previous = self._timing.past(previous)
         self._audit.forget(self._previous)
+        self.take_over = self._audit.take_over
         self._truths: list[Array] = []
         self._acted: dict[int, dict[str, list[Plain]]] = {}
         self._is_filtered = run.is_filtered
@@ -97,6 +98,8 @@ class Batcher:
 
     def add_step(self, step: Step) -> None:
         self._steps.append(step)
+        if self._watches_sets and any(choice.reason == "outside" for choice in step.choices):
+            self._afresh_at.add(self._first_step + len(self._steps))
 
     def add_switch(self, step: int, agent: str, switch: Switch) -> None:
         """An input began to act in `step`."""

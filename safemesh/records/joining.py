@@ -83,7 +83,8 @@ class Joiner:
         self._batcher: Batcher | None = None
         self._next: int = kept["next"] if kept else 0
         self._first = self._next
-        self._is_over = False
+        self._was_guaranteed = bool(kept and kept.get("was_guaranteed"))  # the step before that
+        self._is_over = self._has_gap = False
         for agent, row in kept["rows"] if kept else ():
             self._hold(agent, row)
 
@@ -99,6 +100,7 @@ class Joiner:
             if self._next not in self._rows:  # every site was down
                 batches += self._close()
                 self._next = self._first = min(self._rows)
+                self._was_guaranteed, self._has_gap = False, True
             self._is_over = self._next >= self._run.steps
             if self._next <= self._run.steps:
                 is_final = self._is_over or (is_last and self._next >= last)
@@ -112,7 +114,7 @@ class Joiner:
 
     def to_plain(self) -> Plain:
         rows = [pair for step in self._rows.values() for pair in step.items()]
-        return {"next": self._first, "rows": rows}
+        return {"next": self._first, "rows": rows, "was_guaranteed": self._was_guaranteed}
 
     def _hold(self, agent: str, row: Plain) -> None:
         if not self._heard_at_s:
@@ -135,6 +137,10 @@ class Joiner:
         if self._batcher is None:
             whole = (self._network, self._certificate, self._run)
             self._batcher = Batcher(*whole, self._next, self._previous(found))
+            if self._was_guaranteed:
+                self._batcher.take_over()
+            if self._has_gap:
+                self._batcher.assumption_failed(None, "no site recorded the step before")
         batcher, rows, states = self._batcher, {}, []
         for agent, model in self._network.agents.items():
             unknown = Choice(model.operating_input, "outside", None)
@@ -176,6 +182,8 @@ class Joiner:
             return []
         batch = self._batcher.take(is_last)
         self._first = self._next if is_last else batch["first_step"] + len(batch["states"])
+        if is_last or batch["states"]:
+            self._was_guaranteed = not is_last and self._first - 1 not in batch["void"]
         self._rows = {step: rows for step, rows in self._rows.items() if step >= self._first}
         return [batch]
 

@@ -13,6 +13,7 @@ from safemesh.launch.site.clocks import Clocks
 from safemesh.launch.site.count import Count
 from safemesh.launch.site.machine import SiteMachine
 from safemesh.protocol.faults import Fault
+from safemesh.protocol.findings import Findings
 from support.sites import EPOCH_S, Sites, certificate
 
 TROUBLE = range(8, 20)
@@ -261,3 +262,34 @@ def test_after_a_failed_write_the_next_step_is_not_guaranteed():
             return machine
 
     assert list(Deaf(steps=8).failures("area1")) == [3, 4]
+
+
+def joined(joiner, steps):
+    for agent, rows in calm().rows.items():
+        for step in steps:
+            joiner.add(f"site:{agent}", rows[step])
+    return joiner.take()
+
+
+def test_steps_that_every_site_missed_show_in_the_live_findings():
+    findings = Findings()
+    for batch in joined(calm().joiner(), [*range(10), *range(12, 20)]):
+        findings.add(batch)
+    assert findings.void_steps and "no site recorded" in findings.latest["assumption"]
+
+
+def test_a_joiner_that_takes_over_keeps_the_guarantee():
+    """A state on the edge may fail the set's test harmlessly, as the earlier plan still stands."""
+    for cut in range(2, 8):
+        first = calm().joiner()
+        joined(first, range(cut))
+        second = calm().joiner(kept=json.loads(json.dumps(first.to_plain())))
+        assert [batch["void"] for batch in joined(second, range(cut, 10))] == [[]]
+
+
+def test_a_backup_that_was_clipped_ends_the_guarantee_until_the_state_is_in_the_set():
+    joiner = calm().joiner()
+    for agent, rows in calm().rows.items():
+        joiner.add(f"site:{agent}", rows[0] | {"reason": "outside"})
+    [batch] = joined(joiner, range(1, 10))
+    assert batch["void"][:2] == [0, 1] and 8 not in batch["void"]
