@@ -203,7 +203,10 @@ class PlantIO:
             try:
                 self._equipment.write(agent, applied)
             except (Exception, SystemExit) as error:
-                self._equipment_failed(agent, "write", error)
+                self._equipment_failed(agent, "write", error, self._step)
+                if self.actuators[agent].switch_share:
+                    text = "until its switch, the input that acts is not known"
+                    self._log.assumption_failed(agent, text, self._step + 1)
 
     def _advance_to(self, equipment: Equipment, share: float) -> None:
         seconds, self._moved_share = (share - self._moved_share) * self._network.dt, share
@@ -211,7 +214,7 @@ class PlantIO:
             if seconds:
                 equipment.advance(seconds)
         except (Exception, SystemExit) as error:
-            self._equipment_failed(None, "advance", error)
+            self._equipment_failed(None, "advance", error, self._step)
 
     def _read(self, equipment: Equipment, agent: str) -> Array:
         size = len(self._network.agents[agent].states)
@@ -226,9 +229,11 @@ class PlantIO:
             return np.full(size, np.nan)
         return reading.astype(float).ravel()
 
-    def _equipment_failed(self, agent: str | None, method: str, error: BaseException) -> None:
+    def _equipment_failed(
+        self, agent: str | None, method: str, error: BaseException, step: int | None = None
+    ) -> None:
         call = f"{method}({'' if agent is None else repr(agent)})"
         text = f"the plant's {call} failed: {describe(error)}"
-        self._log.assumption_failed(agent, text)
+        self._log.assumption_failed(agent, text, step)
         if self._run.period_s is None:
             raise FleetError(text)

@@ -72,6 +72,12 @@ class PlantMachine:
         self._admission = Admission(network, certificate, run)
         self._patience_s = patience_s
         self._previous = previous
+        if previous is not None and equipment and not equipment.is_stepped and run.period_s:
+            # Time has passed, so those inputs prove nothing. Only a rate limit still needs them.
+            self._previous = previous.astype(float)
+            for agent, model in network.agents.items():
+                if model.rate_limits is None:
+                    self._previous[:, network.input_slices[agent]] = model.operating_input
         self._window = decision_window(network.agents.values())
         self._pacing = (
             Pacing.lock_step(len(network.agents), patience_s)

@@ -121,10 +121,10 @@ class Timed(Rig):
 class Bench:
     """The plant's machine, with a test for its agents."""
 
-    def __init__(self, rig, certificate, period_s=0.1):
+    def __init__(self, rig, certificate, period_s=0.1, **restart):
         run = replace(REAL_TIME, plant="mine:rig", period_s=period_s)
         network, self.rig, self.effects = certificate.network, rig, []
-        self.plant = PlantMachine(network, certificate, run, 1, equipment=Equipment(rig))
+        self.plant = PlantMachine(network, certificate, run, 1, equipment=Equipment(rig), **restart)
         for agent in network.agents:
             self.plant.receive(agent, Hello(7, certificate.share(agent).digest()), -1.0)
         self.wake(0.0)
@@ -218,3 +218,21 @@ def test_a_stored_run_with_noise_and_a_delay_keeps_opening():
     run = load_run(released.SAMPLES / "late-run")
     assert run.applied.shape == (4, 2) and run.summary["passed"] == 8
     assert run.certificate.network.fingerprint == carts.network().fingerprint
+
+
+def test_a_failed_write_voids_its_own_step_and_the_next():
+    class Deaf(Rig):
+        def write(self, agent, applied):
+            if agent == "front" and 0.1 < self.now_s < 0.2:
+                raise OSError("no answer")
+
+    bench = Bench(Deaf(), carts.certificate())
+    bench.until(0.45)
+    records = [e for e in bench.effects + bench.plant.stop() if isinstance(e, Record)]
+    assert [step for record in records for step in record.data.get("void", ())] == [1, 2]
+
+
+def test_a_restart_gives_real_equipment_no_command_from_before_it():
+    bench = Bench(Rig(), carts.certificate(rate=None), resumes_at=9, previous=np.full((2, 2), 2.5))
+    assert bench.rig.calls == [(0.0, 0.5)]
+    assert (bench.tick.applied, bench.tick.earlier) == (0.5, 0.5)
