@@ -40,7 +40,7 @@ def gather_modules(
     equipment: EquipmentFile | None = None,
 ) -> tuple[RunOptions, EquipmentFile | None, Files]:
     """The user's files, and `run` and `equipment` with names that find them there."""
-    gathering = _Gathering(has_requirements)
+    gathering = _Gathering(has_requirements, _secrets_of(equipment) if equipment else set())
     for agent, wiring in equipment.agents.items() if equipment else ():
         assert equipment is not None
         equipment = replace(equipment, folder=None)  # keys and passwords never travel with it
@@ -69,9 +69,19 @@ def read_requirements(path: Path) -> bytes:
         return "".join(f"{line}\n" for line in decode(read_bytes(path)).splitlines()).encode()
 
 
+def _secrets_of(equipment: EquipmentFile) -> set[Path]:
+    return {
+        ((equipment.folder or Path()) / Path(name).expanduser()).resolve()
+        for wiring in equipment.agents.values()
+        for name in (wiring.password_file, wiring.private_key)
+        if name
+    }
+
+
 class _Gathering:
-    def __init__(self, has_requirements: bool) -> None:
+    def __init__(self, has_requirements: bool, secrets: set[Path]) -> None:
         self.files: Files = {}
+        self._secrets = secrets
         self._has_requirements = has_requirements
         self._sources: dict[str, Path] = {}
         self._bytes = 0
@@ -101,6 +111,8 @@ class _Gathering:
     def add(self, path: Path, root: Path) -> None:
         """Take a file or a folder, and the modules and packages in `root` that it imports."""
         for file in _files_in(path):
+            if file.resolve() in self._secrets:
+                continue
             name = file.relative_to(root).as_posix()
             if name in self._sources:
                 if not self._sources[name].samefile(file):

@@ -40,6 +40,19 @@ def _text(value: object) -> str:
     return values.tidy(value)
 
 
+def _secret_keys(value: object) -> Iterator[str]:
+    """At any depth, those whose text is a secret by their last word, as in `apiToken`."""
+    for item in value if isinstance(value, list) else ():
+        yield from _secret_keys(item)
+    for key, item in value.items() if isinstance(value, dict) else ():
+        last = re.split(r"[\W_]|(?<=[a-z])(?=[A-Z])", str(key))[-1].lower()
+        if str(key).lower() in _SECRETS.split() or (
+            last in _SECRETS.split() and isinstance(item, str)
+        ):
+            yield key
+        yield from _secret_keys(item)
+
+
 def _driver(value: object) -> str:
     text = _text(value)
     if ":" in text:
@@ -148,7 +161,7 @@ class Wiring(Table):
         self._refuse_other_drivers_keys(self)
         if re.search(r":[^/]*@", self.address or ""):
             raise InputError(f"address: {_NO_SECRET}")
-        for key in self.options.keys() & _SECRETS.split():
+        for key in _secret_keys(self.options):
             raise InputError(f"options: {key}: {_NO_SECRET}")
         if self.driver in BUILT_IN_DRIVERS and self.address is None:
             raise InputError("the key 'address' is missing or empty")

@@ -7,10 +7,12 @@ import tomllib
 import pytest
 
 from safemesh import InputError, InputWarning, Network
+from safemesh.launch.deploy.modules import gather_modules
 from safemesh.launch.equipment.coverage import schedules
 from safemesh.launch.equipment.file import EquipmentFile, load_equipment_file
 from safemesh.launch.equipment.wiring import BUILT_IN_DRIVERS
 from safemesh.launch.jobs.prepare import prepare_run
+from safemesh.options import RunOptions
 from support import examples
 from support.sites import EXAMPLE
 
@@ -127,3 +129,22 @@ def test_a_deployment_installs_what_the_extras_do():
     project = tomllib.loads((examples.ROOT / "pyproject.toml").read_text())["project"]
     for extra, requirement in BUILT_IN_DRIVERS.items():
         assert project["optional-dependencies"][extra] == [requirement]
+
+
+OWN_DRIVER = 'skew = 0\n[agents.a]\ndriver = "rig.driver:Rig"\nstates = { x = 0 }\n'
+
+
+@pytest.mark.parametrize("key", ["Password", "db_password", "apiToken", "login.password"])
+def test_a_password_is_refused_among_a_drivers_options(key, tmp_path):
+    with pytest.raises(InputError, match="must stay out of this file"):
+        load(tmp_path, f'{OWN_DRIVER}options.{key} = "hunter2"', None)
+    assert load(tmp_path, f'{OWN_DRIVER}options = {{ bypass = 1, token_file = "t" }}', None)
+
+
+def test_a_password_beside_its_driver_is_not_deployed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rig").mkdir()
+    (tmp_path / "rig/driver.py").write_text("class Rig: ...")
+    (tmp_path / "rig/login.txt").write_text("hunter2")
+    equipment = load(tmp_path, f'{OWN_DRIVER}password_file = "rig/login.txt"', None)
+    assert list(gather_modules(RunOptions(), [], False, equipment)[2]) == ["rig/driver.py"]
