@@ -149,8 +149,9 @@ class SafetyFilter:
             Of shape (m,). No proposal raises an error: an agent with no finite input gets the
             backup, as "invalid".
         previous
-            The input applied before, or rows of them with the newest first. It matters with a
-            delay or a rate limit only, and by default is what this filter gave.
+            The input commanded before, or rows of them with the newest first, for a delay or a
+            rate limit. By default it is what this filter gave. After any other, a look-ahead
+            guarantee has to start anew.
 
         Returns
         -------
