@@ -25,8 +25,8 @@ from safemesh.launch.jobs.bundle import Bundle
 from safemesh.launch.node.learner import LEARNER_FILE, ReplaceableLearner
 from safemesh.launch.node.state import State, read_kept
 from safemesh.launch.node.supervisor_pipe import FaultMarks, SupervisorPipe
-from safemesh.model import AgentModel, Place, Plain
-from safemesh.options import SIMULATED_PLANTS, RunOptions
+from safemesh.model import AgentModel, Place
+from safemesh.options import SIMULATED_PLANTS
 from safemesh.protocol.control import Control
 from safemesh.protocol.findings import Findings
 from safemesh.protocol.machine import Effect, Machine, Phase, Record, finish_record
@@ -169,7 +169,7 @@ class PlantRole(Role):
             equipment = load_equipment(run.plant, network)
             self._cleanup.callback(equipment.close)
         elif bookmark is not None and resumes_at:
-            run = replace(run, initial=_state_after(bookmark, network, certificate, run))
+            run = replace(run, initial=tuple(bookmark["state"]))
         patience_s = self._bundle.patience_s
         machine = PlantMachine(
             network,
@@ -232,14 +232,3 @@ def whole_problem(bundle: Bundle) -> tuple[Network, Certificate | None]:
     network = Network.from_document(bundle.contents["network"], source="the bundle's network")
     document = bundle.contents["certificate"]
     return network, Certificate.from_document(document) if document else None
-
-
-def _state_after(
-    bookmark: Plain, network: Network, certificate: Certificate | None, run: RunOptions
-) -> tuple[float, ...]:
-    from safemesh.plant.simulated import SimulatedPlant
-
-    plant = SimulatedPlant(network, run.plant, certificate, run.seed)
-    state, applied = np.array(bookmark["state"]), np.array(bookmark["applied"])
-    earlier = np.array(bookmark["earlier"]) if "earlier" in bookmark else None
-    return tuple(plant.advance(state, applied, earlier, bookmark["step"] - 1).state)

@@ -38,6 +38,7 @@ class PlantIO:
         run: RunOptions,
         equipment: Equipment | None,
         log: PlantLog,
+        step: int = 0,
         previous: Array | None = None,
     ) -> None:
         self.readings: dict[str, Array] = {}
@@ -68,6 +69,9 @@ class PlantIO:
         self._simulated = None
         if equipment is None:
             self._simulated = SimulatedPlant(network, run.plant, certificate, run.seed)
+            if previous is not None:  # it restarted, and makes its last move again
+                motion = self._simulated.advance(self._state, previous[0], previous[1:], step - 1)
+                self._state = motion.state
 
     def measure(self, step: int) -> None:
         slices, truth = self._network.state_slices, None

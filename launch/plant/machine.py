@@ -46,7 +46,8 @@ class PlantMachine:
     clock
         The real time, where it passes while the machine works: the user's methods can be slow.
     previous
-        The inputs that were committed before `resumes_at`, newest first.
+        The inputs that were committed before `resumes_at`, newest first. A simulation goes on
+        from the state at which the newest was committed, as `run.initial`.
     """
 
     def __init__(
@@ -181,7 +182,9 @@ class PlantMachine:
         calendar = time.time if self._clock or self._run.steps == FOREVER else None
         network, run, previous = self._network, self._run, self._previous
         self._log = PlantLog(network, certificate, run, self.step, calendar, previous)
-        self._io = PlantIO(network, certificate, run, self._equipment, self._log, previous)
+        self._io = PlantIO(
+            network, certificate, run, self._equipment, self._log, self.step, previous
+        )
         self.phase = "run"
         if self._was_down:
             self._log.assumption_failed(None, "the plant's process, and its watchdog, was down")

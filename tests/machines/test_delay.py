@@ -10,7 +10,8 @@ from safemesh.errors import InputWarning
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.jobs.prepare import prepare_run
 from safemesh.launch.jobs.results import describe_run
-from safemesh.launch.node.roles import _state_after
+from safemesh.launch.plant.io import PlantIO
+from safemesh.launch.plant.log import PlantLog
 from safemesh.launch.plant.machine import PlantMachine
 from safemesh.launch.plant.user_plant import Equipment
 from safemesh.options import RunOptions
@@ -90,9 +91,11 @@ def test_a_restarted_simulation_goes_on_with_its_queue():
     certificate, run = carts.certificate(), replace(REAL_TIME, steps=8, plant="exact")
     outcome = simulated.run_job(Job(certificate.network, None, run, certificate))
     applied = outcome.column("applied")
-    bookmark = {"step": 7, "state": outcome.states[6], "applied": applied[6]}
-    state = _state_after(bookmark | {"earlier": applied[5:3:-1]}, certificate.network, None, run)
-    assert state == pytest.approx(outcome.states[7], abs=1e-12)
+    network, previous = certificate.network, np.array(applied[6:3:-1])
+    run = replace(run, initial=tuple(outcome.states[6]))
+    log = PlantLog(network, certificate, run, 7, previous=previous)
+    PlantIO(network, certificate, run, None, log, 7, previous).measure(7)
+    assert log.close()[0].data["final"] == pytest.approx(outcome.states[7], abs=1e-12)
 
 
 class Rig:
