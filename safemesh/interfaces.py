@@ -198,9 +198,13 @@ class Geometry(ABC):
     def size(self, index: int) -> float:
         return float(np.exp(np.log(self._scales).mean()))
 
-    def set_holding(self, deviation: Array) -> int:
-        """The first set that holds this state, or -1."""
-        return 0 if self.levels(deviation[None])[0] <= 1 else -1
+    def levels_after(self, deviations: Array, past: Array | None) -> Array:
+        """`levels`, for a set that counts the inputs before: (k, steps, m), newest first."""
+        return self.levels(deviations)
+
+    def set_holding(self, deviation: Array, past: Array) -> int:
+        """The first set that holds this state after these inputs, or -1."""
+        return 0 if self.levels_after(deviation[None], past[None])[0] <= 1 else -1
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A random state inside."""

@@ -57,6 +57,8 @@ class SetKind:
         If not, a certificate is always one set.
     covers
         The `Network.features` for which its proof holds.
+    proviso
+        Words for a refusal, if it covers a feature only in part. It is then no default for any.
     algorithm
         The name of its distributed synthesis.
     """
@@ -68,6 +70,7 @@ class SetKind:
     options: tuple[str, ...] = ()
     has_many_sets: bool = False
     covers: frozenset[str] = frozenset()
+    proviso: str = ""
     algorithm: str = "consensus"
 
     @cached_property
@@ -82,8 +85,11 @@ class SetKind:
             raise InputError(
                 f"a {self.name} certificate does not cover this network's "
                 f"{', '.join(missing)}{advice}"
+                + (self.proviso if self.covers.intersection(features) else "")
             )
 
+
+_WHOLE_STEPS = ". It covers a delay of whole steps only, not a range or a fraction of a step"
 
 KINDS = {
     kind.name: kind
@@ -95,6 +101,8 @@ KINDS = {
             links=("reliable", "lossy"),
             options=("sets", "solver"),
             has_many_sets=True,
+            covers=frozenset({"delay"}),
+            proviso=_WHOLE_STEPS,
             algorithm="ADMM",
         ),
         SetKind(
@@ -103,6 +111,8 @@ KINDS = {
             filters=(Filter("local"),),
             links=("lossy",),
             options=("sets", "solver"),
+            covers=frozenset({"delay"}),
+            proviso=_WHOLE_STEPS,
             algorithm="ADMM",
         ),
         SetKind(
@@ -133,9 +143,10 @@ def kind_named(shape: object) -> SetKind:
 
 
 def kind_covering(features: Collection[str]) -> SetKind:
-    """The first kind that covers a network's features, or else the first, which will refuse."""
+    """The first kind that wholly covers these features, or else the first, which will refuse."""
     kinds = list(KINDS.values())
-    return next((kind for kind in kinds if kind.covers.issuperset(features)), kinds[0])
+    whole = (kind for kind in kinds if not (features and kind.proviso))
+    return next((kind for kind in whole if kind.covers.issuperset(features)), kinds[0])
 
 
 def filter_names() -> list[str]:

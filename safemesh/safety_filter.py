@@ -76,7 +76,7 @@ class SafetyFilter:
 
     It makes the decisions that a fleet makes with exact consensus and no lost message. States have
     n entries and inputs m: flat, in the agents' order and absolute units. Threads may share an
-    explicit or a local filter.
+    explicit or a local filter, unless the network has a delay.
 
     Parameters
     ----------
@@ -225,7 +225,8 @@ class SafetyFilter:
     def level(self, state: ArrayLike) -> float:
         """How much of the safe set a state uses.
 
-        For a union it is min_j Σ_i x_i'P_ij x_i, and for a product max_i x_i'P_i x_i.
+        For a union it is min_j Σ_i x_i'P_ij x_i, and for a product max_i x_i'P_i x_i. With a
+        delay, the inputs that this filter gave and that are still on their way count too.
 
         Parameters
         ----------

@@ -33,7 +33,7 @@ def synthesize(
     shape
         "lookahead": the states from which the backup keeps every limit. Pick this one first.
         "union": the paper's sets Σ x_i'P_i x_i ≤ 1. "product": x_i'P_i x_i ≤ 1 for each agent.
-        The default is a union, unless the network has keys that only "lookahead" covers.
+        The default is a union, or "lookahead" with a delay or with keys that only it covers.
     links
         "lossy" gives one backup, on each agent's own state. It is the default, but for a union,
         whose default is "reliable".

@@ -27,7 +27,8 @@ def synth(
     shape: Annotated[
         str | None,
         flags.choice(
-            list(KINDS), "Try lookahead first.  [default: union, if it covers the network]"
+            list(KINDS),
+            "Try lookahead first.  [default: union, if it covers the network and it has no delay]",
         ),
     ] = None,
     links: Annotated[

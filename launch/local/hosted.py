@@ -30,7 +30,7 @@ from safemesh.options import (
     Reason,
     RunOptions,
 )
-from safemesh.plant.actuator import Actuator
+from safemesh.plant.actuator import Actuator, memory_of
 from safemesh.protocol.control import Control, Proposal, Reset
 from safemesh.protocol.messages import COORDINATOR, PLANT, Command, Hello, Message, Tick
 from safemesh.protocol.transport.links import Deliver, Links
@@ -100,13 +100,11 @@ class HostedFleet:
             )
         if len(proposals) != len(agents):
             raise InputError(f"expected {len(agents)} proposals, found {len(proposals)}")
-        # The caller's plant need not follow the model, so the last step's set proves nothing.
-        is_bound = self._run.consensus == "iterative"
-        deviation = x - self._network.operating_state
-        vouched = self._certificate.geometry.set_holding(deviation) if is_bound else -1
         self._conversation += 1
         for name, actuator in self._actuators.items():
             actuator.sample(self._step, x[self._network.state_slices[name]])
+        # The caller's plant need not follow the model, so the last step's set proves nothing.
+        vouched = self._set_holding(x) if self._run.consensus == "iterative" else -1
         answers = self._ask(
             {
                 name: (
@@ -125,6 +123,15 @@ class HostedFleet:
             Choice(c.applied.copy(), cast(Reason, c.reason), None if c.set < 0 else c.set)
             for c in commands
         ]
+
+    def _set_holding(self, x: Array) -> int:
+        network = self._network
+        past = np.zeros((memory_of(network.agents.values()), len(network.operating_input)))
+        for name, one in self._actuators.items():
+            past[: len(one.previous), network.input_slices[name]] = (
+                one.previous - one.model.operating_input
+            )
+        return self._certificate.geometry.set_holding(x - network.operating_state, past)
 
     def _new_actuators(self) -> dict[str, Actuator]:
         """They keep and check the inputs. Any delay is the caller's plant's own."""

@@ -99,7 +99,9 @@ class PlantIO:
     def set_holding_state(self) -> int:
         if self._certificate is None:
             return -1
-        return self._certificate.geometry.set_holding(self._reading - self._network.operating_state)
+        deviation = self._reading - self._network.operating_state
+        past = self._previous - self._network.operating_input
+        return self._certificate.geometry.set_holding(deviation, past)
 
     def can_apply(self, agent: str, command: Command) -> bool:
         """The actuator's own check of a command."""

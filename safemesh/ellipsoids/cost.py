@@ -1,5 +1,6 @@
 """What synthesis of ellipsoids will cost, from the sizes alone."""
 
+from safemesh.ellipsoids.delay import queued
 from safemesh.errors import InputError
 from safemesh.model import AgentModel
 from safemesh.network.network import Network
@@ -16,8 +17,10 @@ _SLOW_S = 120.0
 
 def cost_warning(network: Network, options: SynthesisOptions) -> str | None:
     """Words for a synthesis that will be slow. Raises InputError for one that cannot end."""
+    counting = " with its inputs on their way" if "delay" in network.features else ""
+    network = queued(network)
     largest = max(network.agents.values(), key=lambda model: len(model.states))
-    agent = f"agent {largest.name} has {len(largest.states)} states"
+    agent = f"agent {largest.name} has {len(largest.states)} states{counting}"
     most = MOST_STATES if options.solver == "clarabel" else _MOST_STATES_OTHERWISE
     if len(largest.states) > most:
         raise InputError(f"{agent}, and an ellipsoid can have at most {most}. {WAY_OUT}")

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from safemesh.ellipsoids.delay import Queues
 from safemesh.ellipsoids.enemy import HighestLevel
 from safemesh.ellipsoids.levels import Levels
 from safemesh.ellipsoids.parts import EllipsoidShare
@@ -19,6 +20,8 @@ _LEAST_SAMPLES = 2000
 
 
 class _Ellipsoids(Geometry):
+    """With a delay, the inputs on their way are at rest unless they are given."""
+
     degree = 2
     size_name = "the geometric mean of its semi-axes"
     outline_note = (
@@ -31,21 +34,58 @@ class _Ellipsoids(Geometry):
         return Levels(self.certificate)
 
     @cached_property
+    def _queues(self) -> Queues:
+        return Queues(self.network)
+
+    @cached_property
     def _from_ball(self) -> list[Array]:
         """For each agent, maps T (sets, n, n) of the unit ball onto its ellipsoids: T T' = P⁻¹."""
-        return [np.linalg.inv(self._levels.W[name]) for name in self.network.agents]
+        return [T[:, :, : T.shape[1]] for T in self._shadows]
+
+    @cached_property
+    def _shadows(self) -> list[Array]:
+        """The same for any queue. W is triangular, so the leading block is for one at rest."""
+        W, models = self._levels.W, self.network.agents.values()
+        return [np.linalg.inv(W[model.name])[:, : len(model.states)] for model in models]
 
     def levels(self, deviations: Array) -> Array:
-        return np.asarray(self._levels.by_set(deviations.T).min(axis=0))
+        return self.levels_after(deviations, None)
 
-    def set_holding(self, deviation: Array) -> int:
-        holding = np.flatnonzero(self._levels.by_set(deviation[:, None]) <= 1)
+    def levels_after(self, deviations: Array, past: Array | None) -> Array:
+        return np.asarray(self._levels.by_set(self._queues.joined(deviations, past).T).min(axis=0))
+
+    def set_holding(self, deviation: Array, past: Array) -> int:
+        levels = self._levels.by_set(self._queues.joined(deviation[None], past[None]).T)
+        holding = np.flatnonzero(levels <= 1)
         return int(holding[0]) if len(holding) else -1
+
+    def claim(self) -> str:
+        late = " The set includes the inputs on their way, which the extents below take at rest."
+        return super().claim() + (late if self._queues.memory else "")
+
+    def monitor(self, previous: Array | None = None) -> Monitor:
+        memory, m = self._queues.memory, len(self.network.operating_input)
+        past = np.concatenate([*([] if previous is None else [previous]), np.zeros((memory, m))])
+
+        def outside(x: Array, inputs: Array | None) -> Iterator[tuple[int, str | None, str]]:
+            nonlocal past
+            past = np.concatenate(
+                [np.zeros((len(x), m)) if inputs is None else inputs[::-1], past[:memory]]
+            )
+            before = past[len(x) - np.arange(len(x))[:, None] + np.arange(memory)]
+            return self._outside(self._queues.joined(x, before).T)
+
+        return outside
+
+    def _outside(self, x: Array) -> Iterator[tuple[int, str | None, str]]:
+        levels = self._levels.by_set(x).min(axis=0)
+        for row in np.flatnonzero(levels > INSIDE_LEVEL).tolist():
+            yield row, None, f"the state is outside every set, at level {levels[row]:.6g}"
 
     def size(self, index: int) -> float:
         parts = self.certificate.sets[index].values()
         log_det = sum(np.linalg.slogdet(part.P).logabsdet for part in parts)
-        return float(np.exp(-log_det / (2 * self.states)))
+        return float(np.exp(-log_det / (2 * sum(len(part.P) for part in parts))))
 
     def extents(self) -> Array:
         """Each state's farthest in any set, √(P⁻¹)_kk."""
@@ -66,7 +106,13 @@ class _Ellipsoids(Geometry):
 
     def _row(self, state: int) -> tuple[int, Array]:
         """The agent that has this entry of the flat state, and its row of each T."""
-        return [(i, row) for i, T in enumerate(self._from_ball) for row in T.swapaxes(0, 1)][state]
+        return [(i, row) for i, T in enumerate(self._shadows) for row in T.swapaxes(0, 1)][state]
+
+    def backup(self) -> Mapping[str, Mapping[str, Array]] | None:
+        """A late input cannot move the next state, so the enemy has to look ahead."""
+        parts = self.certificate.sets[0].items()
+        gains = {name: {j: K for j, K in part.K.items() if K.size} for name, part in parts}
+        return gains if self._queues.memory else None
 
     def enemy(self, toward_limits: Move) -> Move:
         return HighestLevel(self.network, self._levels, toward_limits)
@@ -119,11 +165,8 @@ class Product(_Ellipsoids):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.concatenate([T[0] @ in_ball(rng, T.shape[1]) for T in self._from_ball])
 
-    def monitor(self, previous: Array | None = None) -> Monitor:
-        def outside(deviations: Array, _: Array | None) -> Iterator[tuple[int, str, str]]:
-            levels = self._levels.by_agent(deviations.T)[:, 0]
-            for row, agent in np.argwhere(levels.T > INSIDE_LEVEL).tolist():
-                text = f"the state is outside the agent's set, at level {levels[agent, row]:.6g}"
-                yield row, self._levels.agents[agent], text
-
-        return outside
+    def _outside(self, x: Array) -> Iterator[tuple[int, str | None, str]]:
+        levels = self._levels.by_agent(x)[:, 0]
+        for row, agent in np.argwhere(levels.T > INSIDE_LEVEL).tolist():
+            text = f"the state is outside the agent's set, at level {levels[agent, row]:.6g}"
+            yield row, self._levels.agents[agent], text

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from safemesh.certificate.certificate import Certificate
+from safemesh.ellipsoids.delay import queued
 from safemesh.ellipsoids.parts import squared_norms
 from safemesh.filters.indexing import flat_indices
 from safemesh.model import Array
@@ -14,7 +15,7 @@ class Levels:
     """It takes flat deviations in columns. `W` holds each agent's factors W'W = P (sets, n, n)."""
 
     def __init__(self, certificate: Certificate) -> None:
-        network, self.is_product = certificate.network, certificate.shape == "product"
+        network, self.is_product = queued(certificate.network), certificate.shape == "product"
         self.W = {
             name: np.linalg.cholesky([parts[name].P for parts in certificate.sets]).mT
             for name in network.agents

@@ -11,10 +11,14 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from safemesh.certificate.failure import Failure
-from safemesh.collective import Program
+from safemesh.collective import Program, exchange
 from safemesh.ellipsoids import parts
+from safemesh.ellipsoids.delay import Queues, queue_size, queued, queued_model
 from safemesh.ellipsoids.filters.backup import own_state_backup
+from safemesh.ellipsoids.filters.delayed import DelayedAgent, DelayedNetwork, own_queue
 from safemesh.ellipsoids.filters.explicit import ExplicitFilter, ExplicitNetwork
 from safemesh.ellipsoids.filters.forecast import Agents
 from safemesh.ellipsoids.filters.local import LocalFilter, LocalNetwork
@@ -53,7 +57,7 @@ class Ellipsoids(Method):
         return parts.frozen(part)
 
     def verify(self, network: Network, links: Links, sets: Sets) -> list[Failure]:
-        return check_certificate(network.agents, self.shape, links, sets)
+        return check_certificate(queued(network).agents, self.shape, links, sets)
 
     def share(self, certificate: Certificate, agent: str) -> EllipsoidShare:
         model = certificate.network.agents[agent]
@@ -79,7 +83,7 @@ class Ellipsoids(Method):
     ) -> tuple[Sets, Plain]:
         from safemesh.ellipsoids.synthesis.central import find_sets
 
-        return find_sets(network, options, progress)
+        return find_sets(queued(network), options, progress)
 
     def load_solver(self, options: SynthesisOptions) -> None:
         import_module("safemesh.ellipsoids.admm.program")
@@ -91,7 +95,10 @@ class Ellipsoids(Method):
         from safemesh.ellipsoids.admm.program import find_set
 
         before = list(map(FoundSet.from_plain, earlier))
-        return (yield from find_set(subsystem.model, subsystem.place, options, before)).to_plain()
+        ones, own = dict.fromkeys(subsystem.model.neighbours, 1), queue_size(subsystem.model)
+        sizes = yield from exchange(dict.fromkeys(ones, np.full(1, float(own))), ones)
+        model = queued_model(subsystem.model, {name: int(size[0]) for name, size in sizes.items()})
+        return (yield from find_set(model, subsystem.place, options, before)).to_plain()
 
     def share_found(self, options: SynthesisOptions, found: Sequence[Plain]) -> EllipsoidShare:
         sets = list(map(FoundSet.from_plain, found))
@@ -103,33 +110,48 @@ class Ellipsoids(Method):
     ) -> SynthesisError:
         from safemesh.ellipsoids.synthesis.diagnosis import diagnose
 
-        return diagnose(network, options, error)
+        return diagnose(queued(network), options, error)
 
     def network_filter(
         self, certificate: Certificate, filter: str, intervention: Intervention, margin: float
     ) -> NetworkFilter:
+        inner: NetworkFilter
         if filter == "implicit":
             from safemesh.ellipsoids.implicit.filter import ImplicitFilter
 
-            return ImplicitFilter(certificate)
-        if filter == "local":
-            return LocalNetwork(Agents.of(certificate), math.sqrt(max(0, ACCEPT_LEVEL - margin)))
-        return ExplicitNetwork(Agents.of(certificate), intervention, margin)
+            inner = ImplicitFilter(certificate)
+        elif filter == "local":
+            inner = LocalNetwork(Agents.of(certificate), math.sqrt(max(0, ACCEPT_LEVEL - margin)))
+        else:
+            inner = ExplicitNetwork(Agents.of(certificate), intervention, margin)
+        queues, rest = Queues(certificate.network), certificate.network.operating_input
+        return DelayedNetwork(inner, queues, rest) if queues.memory else inner
 
     def agent_filter(
         self, subsystem: Subsystem, share: EllipsoidShare, run: RunOptions
     ) -> AgentFilter:
+        sizes = share.queue_sizes(subsystem.model)
+        model = queued_model(subsystem.model, sizes)
+        inner: AgentFilter
         if run.filter == "implicit":
             from safemesh.ellipsoids.implicit.agent import ImplicitAgent
 
-            return ImplicitAgent(subsystem.model, share)
-        if run.filter == "local":
-            return LocalFilter(subsystem.model, share)
-        place = subsystem.place if run.consensus == "iterative" else None
-        return ExplicitFilter(subsystem.model, share, run.intervention, place)
+            inner = ImplicitAgent(model, share)
+        elif run.filter == "local":
+            inner = LocalFilter(model, share)
+        else:
+            place = subsystem.place if run.consensus == "iterative" else None
+            inner = ExplicitFilter(model, share, run.intervention, place)
+        swaps = share.links == "reliable" or run.traits.finds_sets
+        return (
+            inner
+            if model is subsystem.model
+            else DelayedAgent(inner, subsystem.model, sizes, swaps)
+        )
 
     def fallback(self, model: AgentModel, share: EllipsoidShare) -> Fallback:
-        return lambda state, _: own_state_backup(model, share, state)
+        whole = queued_model(model, share.queue_sizes(model))
+        return lambda x, past: own_state_backup(whole, share, np.append(x, own_queue(model, past)))
 
 
 UNION, PRODUCT = Ellipsoids("union"), Ellipsoids("product")

@@ -105,6 +105,10 @@ class EllipsoidShare(Share):
         neighbour_P = ({name: parts[name].P for name in model.neighbours} for parts in sets)
         return cls(shape, links, tuple(parts[model.name] for parts in sets), tuple(neighbour_P))
 
+    def queue_sizes(self, model: AgentModel) -> dict[str, int]:
+        """How many entries each neighbour's ellipsoid has beyond its state."""
+        return {j: len(P) - len(model.operating_states[j]) for j, P in self.neighbour_P[0].items()}
+
     def largest_backup(self, model: AgentModel) -> Array:
         """For each input, a bound on |K x| over all the sets: the most of Σ_j √(K_j E_j K_j')."""
         largest = np.zeros(len(model.inputs))

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from safemesh.certificate.certificate import Certificate
+from safemesh.ellipsoids.delay import queued
 from safemesh.ellipsoids.parts import SetPart, extent
 from safemesh.ellipsoids.verifier.checks import check_part
 from safemesh.errors import InputError
@@ -45,7 +46,7 @@ def _shift(
     A state's error is at most `state_precision` times |operating state| + r · extent, where r² is
     its agent's level. So agent i's shift is at most fixed_i + Σ_j carried_ij r_j + fresh_i r_i⁺.
     """
-    models = certificate.network.agents
+    models = queued(certificate.network).agents
     index = {name: i for i, name in enumerate(models)}
     at_rest = {name: state_precision * np.abs(m.operating_state) for name, m in models.items()}
     at_rim = {name: state_precision * extent(p.P, np.eye(len(p.P))) for name, p in parts.items()}
@@ -53,7 +54,8 @@ def _shift(
     carried = np.zeros((len(models), len(models)))
     for i, (name, model) in enumerate(models.items()):
         R = np.linalg.cholesky(parts[name].P).T
-        A, B = np.abs(R @ model.A).sum(axis=0), np.abs(R @ model.B).sum(axis=0)
+        acts = certificate.network.agents[name].B  # a queue holds inputs from before their cast
+        A, B = np.abs(R @ model.A).sum(axis=0), np.abs(R[:, : acts.shape[1]] @ acts).sum(axis=0)
         e_N = np.concatenate([at_rest[other] for other in model.blocks])
         fixed[i] = np.linalg.norm(A @ e_N + B @ input_errors[name] + np.abs(R) @ at_rest[name])
         fresh[i] = np.linalg.norm(np.abs(R) @ at_rim[name])
@@ -66,7 +68,7 @@ def _shift(
 
 def _has_slack(certificate: Certificate, parts: Mapping[str, SetPart], margin: float) -> bool:
     """Whether the backup's next level is at most 1 - margin, by the witness or by a tighter one."""
-    models = certificate.network.agents
+    models = queued(certificate.network).agents
     disturbed = {
         name: _DISTURBANCE_COVERED**2 * float(part.witness.beta.sum())
         for name, part in parts.items()

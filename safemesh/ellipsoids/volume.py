@@ -20,7 +20,7 @@ def relative_volume(certificate: Certificate, samples: int = 20_000, seed: int =
     sets, slices = certificate.sets, certificate.network.state_slices
     if len(sets) == 1:
         return 1.0
-    n = len(certificate.network.operating_state)
+    n = sum(len(part.P) for part in sets[0].values())
     factors = {a: np.linalg.cholesky([parts[a].P for parts in sets]) for a in slices}
     log_sizes = np.log([certificate.size(index) for index in range(len(sets))])
     volumes = np.exp(n * (log_sizes - log_sizes.max()))

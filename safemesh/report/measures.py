@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from safemesh.model import Array
 from safemesh.options import REASONS, SIMULATED_PLANTS
+from safemesh.plant.actuator import memory_of
 from safemesh.plant.stacks import Stack, stack_agents
 from safemesh.plant.timing import noise_ends
 from safemesh.records.run import Run
@@ -137,4 +138,13 @@ def _shares(H: Array, x_N: Array) -> Array:
 def _levels(run: Run) -> Array | None:
     if run.certificate is None:
         return None
-    return np.concatenate([run.certificate.geometry.levels(x.T) for _, x in _deviations(run)])
+    ages, levels = np.arange(1, 1 + memory_of(run.network.agents.values())), []
+    for rows, x in _deviations(run):
+        steps = run.steps[rows, None] - ages
+        found = np.searchsorted(run.steps, steps)
+        # An input is at rest before the run began, and unknown if its step was not kept.
+        past = np.where(steps < 0, 0, np.nan)[..., None] + np.zeros(run.applied.shape[1])
+        is_kept = run.steps[found] == steps
+        past[is_kept] = run.applied[found[is_kept]] - run.network.operating_input
+        levels.append(run.certificate.geometry.levels_after(x.T, past))
+    return np.concatenate(levels)

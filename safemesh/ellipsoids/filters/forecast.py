@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from safemesh.ellipsoids.delay import queued
 from safemesh.ellipsoids.filters.backup import HUGE
 from safemesh.ellipsoids.filters.group import Group, Member, sort_into_groups
 from safemesh.ellipsoids.parts import EllipsoidShare, SetPart, squared_norms
@@ -111,7 +112,7 @@ class Agents:
     @classmethod
     def of(cls, certificate: "Certificate", *further: Mapping[str, SetPart]) -> Self:
         """A whole network, with the certificate's sets and any `further` ones."""
-        network, sets = certificate.network, [*certificate.sets, *further]
+        network, sets = queued(certificate.network), [*certificate.sets, *further]
         models = network.agents.values()
         shares = [
             EllipsoidShare.of(one, certificate.shape, certificate.links, sets) for one in models

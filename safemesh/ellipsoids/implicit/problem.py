@@ -14,6 +14,7 @@ import numpy as np
 
 from safemesh.certificate.certificate import Certificate
 from safemesh.conic.affine import total
+from safemesh.ellipsoids.delay import queued
 from safemesh.ellipsoids.implicit.prediction import add_prediction
 from safemesh.ellipsoids.synthesis.joint import (
     Joint,
@@ -40,7 +41,7 @@ class ImplicitProblem:
     """The inequalities of a set, built once in set 0's frames and with its λ."""
 
     def __init__(self, certificate: Certificate) -> None:
-        self._models = certificate.network.agents
+        self._models = queued(certificate.network).agents
         first, scales = certificate.sets[0], first_scales(self._models)
         models = {name: capped(model, scales[name]) for name, model in self._models.items()}
         frames = {name: frame_of(part.P) for name, part in first.items()}
