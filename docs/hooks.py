@@ -33,7 +33,9 @@ def on_page_content(page_html: str, **_: object) -> str:
     """Browsers typeset MathML themselves, so the site needs no script for it."""
 
     def typeset(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        if match[1] == "span":
+            return convert(html.unescape(match[2]))
+        return f"<p>{convert(html.unescape(match[2]), display='block')}</p>"
 
     return re.sub(
         r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, page_html

@@ -50,7 +50,7 @@ class LookAheadGeometry(Geometry):
         return (
             "From any measured state in the safe set, the backup keeps every limit for ever, for "
             f"all the parameters and disturbances of the {model}"
-            + (f", with its {', '.join(others)}." if others else ".")
+            + (f", with its {' and '.join(others)}." if others else ".")
         )
 
     def extent_note(self) -> str:

@@ -18,6 +18,7 @@ UNSTABLE, UNCERTAIN, DISTURBED = 3, 2, 1
 _SETTLED = 0.03  # what is left of the slowest mode at the search's horizon
 _STEP_WORK = 1.5e7  # multiplications in one decision
 _LONGEST_HORIZON = 1000
+_SHORT_HORIZON = 12  # a much shorter one may keep the reach, but the box then holds inputs back
 _KEPT_REACH = 0.993
 _SPARE = 0.98  # of the largest box, since the verifier does its own sums
 
@@ -141,7 +142,7 @@ class Judge:
         best = with_horizon(horizon)
         if best.shortfall:
             return best, None
-        while not self._horizon and horizon > 1:
+        while not self._horizon and horizon > _SHORT_HORIZON:
             shorter = with_horizon(int(0.8 * horizon))
             if shorter.shortfall or np.mean(best.levels / shorter.levels) < _KEPT_REACH:
                 break
