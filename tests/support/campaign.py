@@ -225,8 +225,19 @@ def check_trial(trial):
     calm_from = len(reasons) - HEALED_STEPS + _SETTLING_STEPS
     healed = Counter(reason for step in reasons[calm_from:] for reason in step)
     require(not healed["timeout"] and not healed["watchdog"], f"no recovery: {dict(healed)}")
-    require(any(healed[reason] for reason in simulated.PASSED), "no input passes after healing")
-    return outcome.reasons + Counter(trials=1)
+    passes = any(healed[reason] for reason in simulated.PASSED)
+    is_held_out = not passes and _is_held_out(trial.certificate, states[calm_from:])
+    require(passes or is_held_out, "no input passes after healing")
+    return outcome.reasons + Counter({"trials": 1, "held out of the set": int(is_held_out)})
+
+
+def _is_held_out(certificate, states):
+    """A steady disturbance can keep a state safe, yet too far from a short horizon's box.
+
+    No input may pass then. This alone asks the filter, so such trials are counted apart.
+    """
+    guard = safemesh.SafetyFilter(certificate)
+    return certificate.shape == "lookahead" and not any(map(guard.contains, states))
 
 
 FAMILIES = {
