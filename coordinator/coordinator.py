@@ -99,6 +99,7 @@ class Coordinator(Service):
         self._kept_house_at_s = monotonic()
         self._stop_by_s = self._leave_by_s = math.inf
         self._publish_at_s = self._log_at_s = -math.inf
+        self._logged_phases: set[str] = set()
         self._is_signalled = False
 
     def _begin(self) -> None:
@@ -209,9 +210,10 @@ class Coordinator(Service):
             self._publish_at_s = now_s + _PUBLISH_EVERY_S
             with suppress(InputError):  # the journals matter more
                 write_text(self._status_file, json.dumps(self.snapshot), durable=False)
-        if now_s >= self._log_at_s and state == "running":
+        phases = Counter(entry["phase"] for entry in processes.values())
+        if state == "running" and (now_s >= self._log_at_s or phases.keys() - self._logged_phases):
             self._log_at_s = now_s + _LOG_EVERY_S
-            phases = Counter(entry["phase"] for entry in processes.values())
+            self._logged_phases.update(phases)
             counts = ", ".join(f"{count} {phase}" for phase, count in phases.items())
             step = max(entry["step"] for entry in processes.values())
             _log.info("step %d; processes: %s", step, "; ".join([counts, *snapshot["troubles"]]))
