@@ -26,6 +26,8 @@ _CODES = 2**24
 """A grant travels as one whole number, the share and then a code for the limit that cut it. So the
 least of some grants names its own limit."""
 _LAST_DUE = 0.76
+_IDLE = 1e-3  # of an input's scale, from the operating input
+_BLAMED_FROM = 0.5  # of the hardest push
 
 
 class OwnBackup:
@@ -105,9 +107,25 @@ class LookAheadAgent(AgentFilter):
         applied, codes = self._rule.apply(request, np.array([[units / RESOLUTION]]))
         reason = RANKED_REASONS[codes.item()]
         if reason in ("backup", "blended") and code:
-            by = (self._name,) if units else ()
+            by = self._blamed(proposed, samples, backups) if units else ()
             return Choice(applied[0], reason, 0, by, self._limits.get(code, "the terminal box"))
         return Choice(applied[0], reason, None if reason == "outside" else 0)
+
+    def _blamed(self, proposed: Array, samples: Array, backups: Array) -> tuple[str, ...]:
+        """Whose proposals caused this agent's override.
+
+        Its own, unless it only asked for its operating input. Then it is those in its region who
+        push hardest against their backups. If none does, the cause may lie beyond the region.
+        """
+        region = self._grantor.region
+        scale, wanted = region.scale[region.size :], samples[self._wanted]
+        own = np.abs(proposed - self._own.actuators.operating)
+        if (own > _IDLE * scale[region.inputs[self._name]]).any():
+            return (self._name,)
+        pushes = -np.sign(backups) * wanted / scale
+        is_pushing = pushes > max(_IDLE, _BLAMED_FROM * pushes.max())
+        by = tuple(name for name, places in region.inputs.items() if is_pushing[places].any())
+        return by if by or self._rounds is not None else (self._name,)
 
     def _grant(self, samples: Array, backups: Array) -> Array:
         if (samples[self._flags] == _UNHEARD).any():
