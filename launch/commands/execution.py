@@ -9,6 +9,7 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.coordinator.coordinator import Finishes, first_failure
 from safemesh.errors import FleetError, SafemeshError, SynthesisError
 from safemesh.launch.commands import views
+from safemesh.launch.jobs.fault_file import doubt_late_faults
 from safemesh.launch.jobs.job import Job
 from safemesh.launch.jobs.results import RunFolder, describe_run, shares
 from safemesh.launch.local.in_process import simulate
@@ -59,7 +60,9 @@ def synthesize_in_fleet(job: Job, executor: Executor, folder: Path | None = None
             raise options.kind.method.diagnose(job.network, options, error)
     if error is not None:
         raise error
-    return log.certificate()
+    certificate = log.certificate()
+    doubt_late_faults(job.faults, sum(certificate.synthesis["iterations"]))
+    return certificate
 
 
 def synthesize_here(network: Network, options: SynthesisOptions) -> Certificate:

@@ -1,7 +1,7 @@
 """Fault files: what to inject into a fleet, and when."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import PlainValidator, model_validator
@@ -25,7 +25,7 @@ from safemesh.reading.tables import (
     each,
     require_format,
 )
-from safemesh.reading.wording import at, doubt, listed, require_at_most, shown
+from safemesh.reading.wording import at, counted, doubt, listed, require_at_most, shown
 
 FORMAT = 1
 MAX_FAULTS = 10_000
@@ -126,6 +126,16 @@ def load_faults(
         if not entries:
             doubt("it lists no fault")
         return tuple(each(entries, fault, "fault"))
+
+
+def doubt_late_faults(faults: Iterable[Fault], iterations: int) -> None:
+    """Warn of the faults that synthesis never reached. Its length is known only afterwards."""
+    for number, fault in enumerate(faults, 1):
+        if fault.phase == "synthesis" and fault.from_step > iterations:
+            doubt(
+                f"fault {number}: this {fault.kind} never struck: from_step is {fault.from_step}, "
+                f"and synthesis ended after {counted(iterations, 'iteration')}"
+            )
 
 
 def _why_idle(

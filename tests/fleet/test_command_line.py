@@ -154,3 +154,13 @@ def test_long_work_says_that_it_is_alive(monkeypatch):
     monkeypatch.setattr(terminal, "tell", said.put)
     with terminal.signs_of_life():
         assert "still working" in said.get(timeout=60)
+
+
+@pytest.mark.parametrize("from_step", [1, 5000])
+def test_a_fault_that_synthesis_never_reached_gets_a_warning(from_step, command, tmp_path, recwarn):
+    fault = f'kind = "duplicate", phase = "synthesis", from_step = {from_step}'
+    (tmp_path / "f.toml").write_text(f"faults = [{{ {fault} }}]")
+    flags = ["--sets", 1, "--in-process", "--faults", "f.toml"]
+    status, _, errors = command("synth", CHAIN3, "-o", "c.json", *flags)
+    warning = "fault 1: this duplicate never struck: from_step is 5000, and synthesis ended after"
+    assert status == 0 and (warning in errors) == (from_step == 5000)
