@@ -134,6 +134,11 @@ def with_options(roles: Plain, unused: Plain, given: Plain) -> Plain:
             f"--time is {stated}. If --time is wrong, so is all that is proved from this file; if "
             f"it is right, say --ignore {name}"
         )
+    said = values.tidy(str(values.unwrapped(roles.get("time")))).lower()
+    if {said, stated} == {"continuous", "discrete"}:
+        doubt(f"the file's time is {said}, and --time {stated} does not convert A and B")
+    elif stated == "discrete" and "time" not in roles and _number(roles.get("dt")) == 0:
+        doubt("dt = 0 marks a continuous model, and --time discrete does not convert A and B")
     own = _number(roles.get("dt")) or max(Ts or 0, 0)
     is_discrete = str(merged.get("time")).strip().lower() == "discrete"
     if is_discrete and own and not math.isclose(own, _number(merged.get("dt")) or own):
