@@ -14,7 +14,7 @@ from safemesh.model import Array
 from safemesh.reading import limits, values
 from safemesh.reading.decoding import decode
 from safemesh.reading.documents import DECIMAL_COMMA, read_bytes
-from safemesh.reading.wording import counted, doubt, shown
+from safemesh.reading.wording import counted, doubt, listed, shown
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 Row = tuple[int, list[str]]
@@ -58,6 +58,13 @@ class Sheet:
         except csv.Error as error:
             row = lines.start + reader.line_num
             raise InputError(f"row {row}: {error}; is a quote left open?") from None
+
+    def labels(self, row: Row, width: int) -> list[str]:
+        """A header's cells, above rows of `width`, without the # that numpy's savetxt adds."""
+        labels = [values.tidy(cell) for cell in row[1]]
+        if self.delimiter == " " and labels[0] == "#" and len(labels) == width + 1:
+            return labels[1:]
+        return [labels[0].removeprefix("# "), *labels[1:]]
 
     def batches(self, start: int) -> Iterator[slice]:
         """The lines below row `start` in pieces, none of which ends between quotes."""
@@ -164,6 +171,19 @@ def _delimiter(lines: Sequence[str]) -> str:
     return next((d for d, count in counts.items() if 2 * count > max(counts.values())), ",")
 
 
+def _counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
+    """Whether these are the numbers that pandas (from 0) or R (from 1) gives to rows."""
+    texts = [cell.strip() for cell in cells]
+    return any(texts == [str(start + k) for k in range(len(texts))] for start in starts)
+
+
+def _numbers_the_columns(rows: Sequence[Row]) -> bool:
+    """Whether the first row is the header ",0,1" that pandas writes above its index."""
+    (corner, *rest), index = rows[0][1], [cells[0] for _, cells in rows[1:]]
+    is_index = _counts(index, [0]) or all(x.strip() and number_in(x) is None for x in index)
+    return not corner.strip() and _counts(rest, [0]) and bool(index) and is_index
+
+
 def read_table(path: StrPath) -> tuple[Array, list[str], list[str]]:
     """A block of numbers, with the labels above its columns and beside its rows, if it has any."""
     sheet = Sheet(path)
@@ -171,13 +191,18 @@ def read_table(path: StrPath) -> tuple[Array, list[str], list[str]]:
     is_numeric = (any(number_in(cell) is not None for cell in cells) for _, cells in rows)
     if (top := next((k for k, found in enumerate(is_numeric) if found), None)) is None:
         raise InputError("it holds no number")
+    if is_numbered := _numbers_the_columns(rows[top:]):
+        top += 1
     body = rows[top:]
     used = sorted({k for _, cells in body for k, cell in enumerate(cells) if cell.strip()})
     width = used[-1] + 1
     columns = list(zip(*((cells + [""] * width)[:width] for _, cells in body), strict=True))
     first = used[0]
     has_labels = all(cell.strip() and number_in(cell) is None for cell in columns[first])
-    kept, numbers = range(first + has_labels, width), [number for number, _ in body]
+    header = sheet.labels(rows[top - 1], width)[first:width] if top else []
+    has_index = len(header) > 1 and not header[0] and all(header[1:]) and _counts(columns[first])
+    kept = range(first + (has_labels or has_index), width)
+    numbers = [number for number, _ in body]
     table = np.column_stack([sheet.numbers(columns[k], numbers, str(k + 1)) for k in kept])
     sheet.require_clear_commas()
     may_be_split = (
@@ -191,6 +216,11 @@ def read_table(path: StrPath) -> tuple[Array, list[str], list[str]]:
         raise InputError(f"row {numbers[i]}, column {kept[j] + 1}: the number is missing{advice}")
     if may_be_split and not any(cell.endswith("0") for cell in columns[-1]):
         doubt(f"it is read as {counted(len(table), 'row')} of 2 whole numbers; {DECIMAL_COMMA}")
-    above = [values.tidy(cell) for cell in rows[top - 1][1][kept.start : width]] if top else []
+    above = [] if is_numbered else header[kept.start - first :]
     beside = [values.tidy(cell) for cell in columns[first]] if has_labels else []
+    if above != beside and sorted(above) == sorted(beside):
+        doubt(
+            f"its rows are {listed(beside)}, but its columns {listed(above)}; the numbers are "
+            "taken by their place, so put both in one order"
+        )
     return table, above if len(above) == len(kept) and all(above) else [], beside

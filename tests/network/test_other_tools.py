@@ -221,3 +221,25 @@ def test_a_large_sparse_model_is_refused_before_it_is_made_dense(partition):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6  # dense, it is 800 MB
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",u1,u2\n0,0,0.5\n1,1,2\n",  # pandas
+        ",0,1\n0,0,0.5\n1,1,2\n",
+        ",0,1\nx,0,0.5\nv,1,2\n",
+        '"";"V1";"V2"\n"1";0;0,5\n"2";1;2\n',  # R
+        "u1,u2\n0,0.5\n1,2\n",  # a column with a name counts by chance
+        ",0,0.5\n,1,2\n",
+    ],
+)
+def test_row_numbers_are_no_column_of_a_matrix(content, tmp_path):
+    (tmp_path / "B.csv").write_text(content)
+    assert read_table(tmp_path / "B.csv")[0].tolist() == [[0, 0.5], [1, 2]]
+
+
+def test_rows_and_columns_in_different_orders_are_doubted(tmp_path):
+    (tmp_path / "A.csv").write_text(",v,x\nx,1,0\nv,-3,-2.5\n")
+    with pytest.warns(InputWarning, match="its rows are 'x', 'v', but its columns 'v', 'x'"):
+        read_table(tmp_path / "A.csv")

@@ -212,6 +212,10 @@ def test_a_near_name_is_offered_only_for_a_misspelling(typed, known, is_offered)
         "Start of trial 2\n\ncart.v;CART.X\n-1,25;0,5\n;\n",
         "state,value\ncart.v,-1.25\ncart.x,0.5\n",
         "5.000e-01 -1.250e+00\n",
+        "# cart.v cart.x\n-1.25 0.5\n",
+        "# cart.v,cart.x\n-1.25,0.5\n",
+        ",cart.v,cart.x\n0,-1.25,0.5\n",
+        ",0\ncart.v,-1.25\ncart.x,0.5\n",
     ],
 )
 def test_an_initial_state_from_a_sheet(content, tmp_path):
