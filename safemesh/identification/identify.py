@@ -22,6 +22,7 @@ EVIDENCE = (
     "the plant can do."
 )
 _ROUNDING = 1e-9
+_POOR_FIT = 0.01  # of the way to a limit
 _STRETCHES, _HELD_OUT_OF = 20, 5
 """One stretch in five is held out. Single rows would be too like their neighbours to be a test."""
 
@@ -154,7 +155,8 @@ def identify_log(log: Log, template: Network, margin: float) -> Identification:
             require_excitation(Z, reach, names, model.A.shape[2])
             floor = _ROUNDING * (reach[: len(model.states)] + np.abs(model.operating_state))
             final = fit(Z, Y, reach, floor, margin)
-            _judge(final, final.residuals(Z, Y), reach, names, log.rows[data.steps])
+            residuals, rows = final.residuals(Z, Y), log.rows[data.steps]
+            _judge(final, residuals, reach, names, rows, model.A.shape[2])
             trial = fit(Z[~is_held_out], Y[~is_held_out], reach, floor, margin)
             is_covered &= trial.covers(Z[is_held_out], Y[is_held_out])
             entry |= _keys_of(final, model)
@@ -170,7 +172,12 @@ def identify_log(log: Log, template: Network, margin: float) -> Identification:
 
 
 def _judge(
-    found: Fit, residuals: Array, reach: Array, names: list[str], rows: NDArray[np.int64]
+    found: Fit,
+    residuals: Array,
+    reach: Array,
+    names: list[str],
+    rows: NDArray[np.int64],
+    first_input: int,
 ) -> None:
     """Refuse a fit that noise has decided, and warn of what makes its bounds needlessly wide."""
     own_reach = reach[: residuals.shape[1]]
@@ -185,6 +192,13 @@ def _judge(
             f"the step after row {rows[sizes.argmax()]} misses the model by "
             f"{sizes.max() / typical:.0f} times the usual, and the bounds cover it; if the plant "
             "started anew there or a row was lost, start a new episode"
+        )
+    effect = np.abs(found.M[:, first_input:]) * reach[first_input:] / own_reach[:, None]
+    if effect.size and typical > max(effect.max(), _POOR_FIT):
+        doubt(
+            f"the model often misses by {typical:.0%} of the way to a limit, which is more than an "
+            "input does in a step. See that the rows are in the order of time, that each has the "
+            "input that was commanded at that state, and that `delay` is the plant's"
         )
     drift = np.abs(found.offset) / own_reach
     if drift.max() > max(typical, 1e-6):

@@ -2,8 +2,11 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,10 @@ from safemesh.reading.sheets import Row, Sheet, number_in
 from safemesh.reading.wording import at, doubt, listed, shown
 
 _TITLE_ROWS = 100
+_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "seconds": 1, "min": 60, "h": 3600}
+_CLOCK = re.compile(
+    rf"(?:t|time|timestamp|datetime)(?:[ _/(\[]+(?P<unit>{'|'.join(_SECONDS)})[)\]]?)?"
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ def read_log(path: StrPath, network: Network) -> Log:
         values.require_distinct(names, "name")
     with at(str(path)):
         sheet = Sheet(path)
-        top, header = _header(sheet.rows(), names)
+        top, header = _header(sheet, names)
         places = _places(header, names)
         folded = [cell.casefold() for cell in header]
         episode = folded.index("episode") if "episode" in folded else None
@@ -89,14 +96,20 @@ def read_log(path: StrPath, network: Network) -> Log:
     return log
 
 
-def _header(rows: Iterator[Row], names: Sequence[str]) -> Row:
+def _header(sheet: Sheet, names: Sequence[str]) -> Row:
     """The first row that names a state or an input. A title may stand above it."""
     wanted = {name.casefold() for name in names}
-    for number, cells in itertools.islice(rows, _TITLE_ROWS):
-        header = [values.tidy(cell) for cell in cells]
-        header[0] = header[0].removeprefix("# ")  # as numpy's savetxt writes it
+    rows = list(itertools.islice(sheet.rows(), 2 * _TITLE_ROWS))
+    for index, row in enumerate(rows[:_TITLE_ROWS]):
+        width = max((len(cells) for _, cells in rows[index + 1 :]), default=len(row[1]))
+        header = sheet.labels(row, width)
         if wanted.intersection(map(str.casefold, header)):
-            return number, header
+            if sheet.delimiter == " " and len(header) > width:
+                raise InputError(
+                    f"spaces part the header into {len(header)} names, and the rows into {width} "
+                    "cells; put a name that has a space in quotes, or part the cells by commas"
+                )
+            return row[0], header
     raise InputError(f"found no header: expected a row with the columns {listed(names)}")
 
 
@@ -143,9 +156,21 @@ def _read_batch(
 
 def _doubt_sample_time(rows: Iterator[Row], header: list[str], dt: float) -> None:
     """A model of steps of another length would be wrong, however well it fitted."""
-    named = (dict(zip(header, cells, strict=False)) for _, cells in rows)
-    times = np.array([number_in(row.get("time", row.get("t", ""))) for row in named], dtype=float)
+    clocks = {k: found for k, name in enumerate(header) if (found := _CLOCK.fullmatch(name))}
+    if not clocks:
+        return
+    column = min(clocks, key=lambda k: header[k] == "t")  # which may be a temperature
+    times = np.array([_time_in("".join(cells[column : column + 1])) for _, cells in rows], float)
     if len(times) > 2 and np.isfinite(times).all():
-        step = float(np.median(np.diff(times)))
+        step = float(np.median(np.diff(times))) * _SECONDS.get(clocks[column]["unit"], 1)
         if not math.isclose(step, dt, rel_tol=0.05):
             doubt(f"its time goes up by {step:g} in a row, but each row is taken as dt = {dt:g} s")
+
+
+def _time_in(cell: str) -> float | None:
+    """A number, or the seconds of a date and time in ISO 8601."""
+    if (number := number_in(cell)) is not None:
+        return number
+    with suppress(ValueError):
+        return datetime.fromisoformat(cell.strip()).replace(tzinfo=UTC).timestamp()
+    return None

@@ -13,7 +13,7 @@ from safemesh.network.schema import FORMAT, AgentSpec, NetworkSpec
 from safemesh.reading import limits, values
 from safemesh.reading.documents import read_document
 from safemesh.reading.tables import require_format
-from safemesh.reading.wording import at, require_at_most, shown
+from safemesh.reading.wording import at, doubt, require_at_most, shown
 
 Like = Network | StrPath | Mapping[str, object]
 
@@ -32,6 +32,11 @@ def read_template(like: Like) -> Network:
     with at(source):
         require_format(data, FORMAT)
         keys = NetworkSpec.known_keys(data)
+        if str(keys.get("discretization")).strip().lower() == "exact":
+            doubt(
+                'discretization = "exact" is not kept: a log gives a discrete model, whose '
+                "guarantee holds at the ticks only"
+            )
         agents = []
         for index, entry in enumerate(values.as_list(keys.get("agents", [])), 1):
             with at(f"agent {index}"):

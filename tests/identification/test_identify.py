@@ -187,6 +187,9 @@ SAVED = {
     "a title and empty rows": "Rig 2, trial 7\n\n" + EUROPEAN.replace("\n", "\n;;;;;;\n", 9),
     "capitals and spaces": CLEAN.upper().replace(",", " , "),
     "more columns": "note," + CLEAN.replace("\n", "\nall is well,").removesuffix("all is well,"),
+    "numpy's savetxt": "# " + CLEAN.replace(",", " "),
+    "spaces, and a column named #": "# "
+    + CLEAN.replace(",", " ").replace("\n", "\n7 ").rstrip("7 "),
     "no input after an episode's last state": with_cell(201, 4, ""),
 }
 
@@ -220,6 +223,10 @@ def test_a_log_as_spreadsheets_save_it(way, run):
         (with_cell(9, 1, "0,5"), "row 9 has 8 cells.*decimal comma"),
         (CLEAN.replace("a.v", "a.v [mm/s]"), "no column 'a.v'; its other columns are 'a.v \\[mm/s"),
         (CLEAN.replace("episode", "a.v"), "leaves open which column is 'a.v'"),
+        (
+            "Time [s] " + CLEAN.replace(",", " ").replace("\n", "\n7 ").rstrip("7 "),
+            "spaces part the header into 9 names, and the rows into 8 cells",
+        ),
         (CLEAN.partition("\n")[2], "found no header"),
         (CLEAN.partition("\n")[0], "no row below the header"),
     ],
@@ -235,3 +242,30 @@ def test_a_time_column_that_contradicts_dt(run):
     header, *lines = CLEAN.splitlines()
     content = "\n".join([f"Time,{header}", *(f"{k / 50},{line}" for k, line in enumerate(lines))])
     assert "its time goes up by 0.02 in a row" in run(content)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "step"),
+    [
+        ("Time [s]", lambda k: k / 50, "0.02"),
+        ("time_ms", lambda k: 20 * k, "0.02"),
+        ("t (ms)", lambda k: 100 * k, None),
+        ("timestamp", lambda k: f"2024-05-01 10:{k // 60:02}:{k % 60:02}", "1"),
+    ],
+)
+def test_other_names_and_units_of_the_time_column(name, time, step, run):
+    header, *lines = CLEAN.splitlines()
+    content = "\n".join([f"{name},{header}", *(f"{time(k)},{x}" for k, x in enumerate(lines))])
+    output = run(content)[1]
+    assert f"its time goes up by {step} in a row" in output if step else "goes up" not in output
+
+
+def test_inputs_in_the_wrong_row_are_doubted():
+    with pytest.warns(InputWarning, match="agent '[ab]': .*input that was commanded at that state"):
+        identify(*logged(lag=1), like())
+
+
+def test_the_continuous_guarantee_is_not_dropped_in_silence():
+    exact = like(time="continuous", discretization="exact")
+    with pytest.warns(InputWarning, match="holds at the ticks only"):
+        assert identify(*logged(), exact).network.to_document()["time"] == "discrete"
