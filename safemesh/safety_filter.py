@@ -310,8 +310,8 @@ class SafetyFilter:
 
     def _read_proposals(self, proposed: object, shape: tuple[int, ...]) -> Array:
         """The proposals, or NaN throughout if they are not real numbers of this shape."""
-        u = real_array(proposed)
-        if u is not None and (u.shape in (shape, (*shape, 1)) or (u.shape, shape) == ((), (1,))):
+        u, shapes = real_array(proposed), (shape, (*shape, 1), (1, *shape))
+        if u is not None and (u.shape in shapes or (u.shape, shape) == ((), (1,))):
             return u.reshape(shape)
         return np.full(shape, np.nan)
 

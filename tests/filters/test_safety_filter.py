@@ -108,6 +108,7 @@ class TestEdges:
         assert columns.reasons.tolist() == flat.reasons.tolist()
         for x, u, reasons in zip(states, proposed, flat.reasons, strict=True):
             assert list(guard.filter(x[:, None], u[:, None]).reasons) == list(reasons)
+            assert list(guard.filter(x, u[None]).reasons) == list(reasons)
 
     @pytest.mark.parametrize("size", [1e6, 1e30, 1e200, -1.7e308])
     def test_a_huge_proposal_never_gets_through(self, kind, size):
