@@ -145,24 +145,21 @@ class Problem:
     def minimise(
         self, expression: Affine, solver: Solver, gap: float = 1e-6, rough: bool = False
     ) -> Solution:
-        """Solve once. `rough` saves a third of Clarabel's time, and suits a well-scaled problem."""
+        """Solve once. `gap` is the accuracy asked of Clarabel's cost.
+
+        `rough` saves a third of Clarabel's time, and suits a well-scaled problem.
+        """
+        settings: dict[str, object]
         if solver == "scs":
             # It gains more from fresh frames than from further iterations. In those frames a fixed
             # step size converges where its adaptive one wanders.
-            short = {"max_iters": 4000, "adaptive_scale": False, "scale": 0.3}
-            compiled = Compiled(self.standard_form(), solver, feasibility=2e-5, settings=short)
-            return compiled.solve(self.cost(expression))
-        settings = {
-            # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
-            # cost linear in both. It rules out updates, which one solve does not need.
-            "chordal_decomposition_enable": True,
-            "chordal_decomposition_merge_method": "none",
-            "chordal_decomposition_complete_dual": False,
-            "iterative_refinement_enable": not rough,
-        }
-        return Compiled(self.standard_form(), solver, gap=gap, settings=settings).solve(
-            self.cost(expression)
-        )
+            settings = {"max_iters": 4000, "adaptive_scale": False, "scale": 0.3}
+            settings |= {"eps_abs": 2e-5, "eps_rel": 2e-5}
+        else:
+            settings = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-8}
+            settings |= {"iterative_refinement_enable": not rough}
+        compiled = Compiled(self.standard_form(), solver, settings=settings)
+        return compiled.solve(self.cost(expression))
 
     def standard_form(self) -> StandardForm:
         kinds = (self._linear, self._second_order, self._semidefinite)

@@ -65,7 +65,6 @@ class Solution:
 
     x: Array
     status: Status
-    iterations: int
     is_near: bool = False
 
     @property
@@ -76,7 +75,6 @@ class Solution:
 class Compiled:
     """Minimise ½ Σ quadratic_k x_k² + cost'x over a problem, for one cost after another.
 
-    `gap` is the accuracy asked of the cost, and `feasibility` that asked of the constraints.
     `settings` go to Clarabel or SCS as they are. A solver of cvxpy's keeps its own defaults.
     """
 
@@ -85,8 +83,6 @@ class Compiled:
         form: StandardForm,
         solver: Solver,
         quadratic: Array | None = None,
-        gap: float = 1e-6,
-        feasibility: float | None = None,
         settings: Mapping[str, object] | None = None,
     ) -> None:
         self._name = solver
@@ -94,15 +90,13 @@ class Compiled:
         diagonal = np.zeros(size) if quadratic is None else quadratic
         places = np.flatnonzero(diagonal)
         self._P = sparse.csc_matrix((diagonal[places], (places, places)), (size,) * 2)
-        self._gap = gap
-        self._feasibility = feasibility or (1e-6 if solver == "scs" else 1e-8)
         self._settings = dict(settings or {})
         self._solver: Any = None
 
     def solve(self, cost: Array) -> Solution:
         A, b = self._form[:2]
         if not all(np.isfinite(data).all() for data in (A.data, b, cost)):
-            return Solution(np.zeros(len(cost)), "numerical failure", 0)
+            return Solution(np.zeros(len(cost)), "numerical failure")
         own = {"clarabel": self._solve_clarabel, "scs": self._solve_scs}
         solve = own.get(self._name, self._solve_cvxpy)
         entries = len(b) + sum((n * (n + 1) // 2) ** 2 for n in self._form.semidefinite if n > 12)
@@ -114,7 +108,7 @@ class Compiled:
         status: Status = (
             "numerical failure" if solution.status in ("solved", "inexact") else solution.status
         )
-        return Solution(np.zeros(len(cost)), status, solution.iterations)
+        return Solution(np.zeros(len(cost)), status)
 
     def _solve_clarabel(self, cost: Array) -> Solution:
         try:
@@ -129,9 +123,9 @@ class Compiled:
             if type(error).__name__ != "PanicException":
                 raise
             self._solver = None
-            return Solution(np.zeros(len(cost)), "numerical failure", 0)
+            return Solution(np.zeros(len(cost)), "numerical failure")
         status = _CLARABEL_STATUS.get(str(result.status), "numerical failure")
-        return Solution(np.array(result.x), status, result.iterations)
+        return Solution(np.array(result.x), status)
 
     def _new_clarabel(self, cost: Array) -> Any:
         import clarabel
@@ -148,10 +142,11 @@ class Compiled:
             "presolve_enable": False,
             "equilibrate_enable": False,  # it spoils the frames' scaling on stiff plants
             "direct_solve_method": "qdldl",
-            "chordal_decomposition_enable": False,
-            "tol_gap_abs": self._gap,
-            "tol_gap_rel": self._gap,
-            "tol_feas": self._feasibility,
+            # A neighbour or a parameter touches few rows of an LMI, so splitting the cone keeps the
+            # cost linear in both. Where a cone is split, each new cost needs a new solver.
+            "chordal_decomposition_enable": True,
+            "chordal_decomposition_merge_method": "none",
+            "chordal_decomposition_complete_dual": False,
         }
         for name, value in (chosen | self._settings).items():
             setattr(settings, name, value)
@@ -163,17 +158,12 @@ class Compiled:
         if self._solver is None:
             A, b, linear, second_order, semidefinite = self._form
             order = np.argsort(_scs_order(linear + sum(second_order), semidefinite))
-            chosen = {
-                "verbose": False,
-                "linear_solver": "qdldl",
-                "max_iters": 20_000,
-                "eps_abs": self._feasibility,
-                "eps_rel": self._feasibility,
-            }
             self._solver = scs.SCS(
                 {"P": self._P, "A": A[order].sorted_indices(), "b": b[order], "c": cost},
                 {"l": linear, "q": second_order, "s": semidefinite},
-                **(chosen | self._settings),
+                verbose=False,
+                linear_solver="qdldl",
+                **self._settings,
             )
         else:
             self._solver.update(c=cost)
@@ -184,7 +174,7 @@ class Compiled:
         status = _SCS_STATUS.get(info["status_val"], "numerical failure")
         if info["status_val"] <= 0:
             self._solver = None  # its warm start now holds NaN
-        return Solution(np.array(result["x"]), status, info["iter"], info["status_val"] == 2)
+        return Solution(np.array(result["x"]), status, is_near=info["status_val"] == 2)
 
     def _solve_cvxpy(self, cost: Array) -> Solution:
         import cvxpy
@@ -206,7 +196,7 @@ class Compiled:
         with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"), panics_hidden():
             problem.solve(solver=self._name.removeprefix("cvxpy:").upper())
         status = _CVXPY_STATUS.get(problem.status, "numerical failure")
-        return Solution(np.full(len(cost), np.nan) if x.value is None else x.value, status, 0)
+        return Solution(np.full(len(cost), np.nan) if x.value is None else x.value, status)
 
 
 def _solve_in_child(solve: Callable[[Array], Solution], cost: Array) -> Solution:
@@ -214,17 +204,13 @@ def _solve_in_child(solve: Callable[[Array], Solution], cost: Array) -> Solution
 
     def packed() -> bytes:
         found = solve(cost)
-        return np.append(
-            found.x, [statuses.index(found.status), found.iterations, found.is_near]
-        ).tobytes()
+        return np.append(found.x, [statuses.index(found.status), found.is_near]).tobytes()
 
     answer = in_child(packed)
-    if len(answer) != 8 * (len(cost) + 3):  # it aborted, or ran out of memory
-        return Solution(np.zeros(len(cost)), "numerical failure", 0)
+    if len(answer) != 8 * (len(cost) + 2):  # it aborted, or ran out of memory
+        return Solution(np.zeros(len(cost)), "numerical failure")
     values = np.frombuffer(answer)
-    return Solution(
-        values[:-3].copy(), statuses[int(values[-3])], int(values[-2]), bool(values[-1])
-    )
+    return Solution(values[:-2].copy(), statuses[int(values[-2])], bool(values[-1]))
 
 
 def _scs_order(start: int, sizes: Sequence[int]) -> NDArray[np.intp]:

@@ -39,7 +39,7 @@ def figure(pattern, error):
 
 def break_solver(monkeypatch, name):
     def fail(self, cost):
-        return conic.Solution(np.full(len(cost), np.nan), "solved", 1)
+        return conic.Solution(np.full(len(cost), np.nan), "solved")
 
     monkeypatch.setattr(conic.Compiled, f"_solve_{name}", fail)
 

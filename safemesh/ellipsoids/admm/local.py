@@ -20,10 +20,6 @@ _SETTINGS: dict[Solver, dict[str, object]] = {
         "tol_gap_rel": 1e-9,
         "tol_feas": 1e-7,
         "iterative_refinement_enable": False,
-        # Splitting the cone keeps the cost linear in neighbours and parameters.
-        "chordal_decomposition_enable": True,
-        "chordal_decomposition_merge_method": "none",
-        "chordal_decomposition_complete_dual": False,
     },
     "scs": {"eps_abs": 1e-5, "eps_rel": 1e-5, "max_iters": 1000},
 }
