@@ -210,8 +210,7 @@ class Certificate:
         """
         try:
             with at(source):
-                read = document.parse(data)
-                return cls(read.network, read.shape, read.links, read.sets, read.synthesis)
+                return cls(*document.parse(data))
         except CertificateError as error:
             raise CertificateError(f"{source}: {error}") from None
 

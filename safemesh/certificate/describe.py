@@ -29,9 +29,9 @@ def kind_of(certificate: Certificate) -> str:
 
 
 def reach_in_words(certificate: Certificate) -> str:
-    if (share := reach(certificate)) is None:
+    if (fraction := reach(certificate)) is None:
         return "Reach: no state has a limit to measure it by"
-    return f"Reach: {share:.3f} of the way to the limits, in the median direction"
+    return f"Reach: {fraction:.3f} of the way to the limits, in the median direction"
 
 
 def _wrapped(text: str) -> list[str]:

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar, cast, get_args
 
@@ -22,19 +21,8 @@ FORMAT = 1
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Content:
-    """A well-formed certificate that has not been verified."""
-
-    network: Network
-    shape: Shape
-    links: Links
-    sets: list[dict[str, Any]]
-    synthesis: Plain
-
-
-def parse(data: object) -> Content:
-    """Read a certificate's data, or raise InputError with the place of the first fault."""
+def parse(data: object) -> tuple[Network, Shape, Links, list[dict[str, Any]], Plain]:
+    """The fields of a `Certificate`, unverified. InputError gives the place of the first fault."""
     require_format(data, FORMAT)
     keys = {str(key).strip().lower() for key in _table(data)}
     if "agents" in keys and "sets" not in keys:
@@ -49,7 +37,7 @@ def parse(data: object) -> Content:
     for index, entry in enumerate(entries):
         with at(f"set {index}"):
             sets.append(_set(entry, network, KINDS[shape]))
-    return Content(network, shape, links, sets, top.get("synthesis", {}))
+    return network, shape, links, sets, top.get("synthesis", {})
 
 
 def checked_synthesis(data: object) -> Plain:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+_MOST_LISTED = 5
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -33,9 +35,9 @@ class Failure:
         return f"{', '.join([*where, self.inequality])}: {self.detail}{margin}"
 
 
-def list_failures(failures: Sequence[Failure], most: int = 5) -> str:
+def list_failures(failures: Sequence[Failure]) -> str:
     """The first few failures, one a line."""
-    lines = [str(failure) for failure in failures[:most]]
-    if len(failures) > most:
-        lines.append(f"and {len(failures) - most} more")
+    lines = [str(failure) for failure in failures[:_MOST_LISTED]]
+    if len(failures) > _MOST_LISTED:
+        lines.append(f"and {len(failures) - _MOST_LISTED} more")
     return "\n  ".join(lines)

@@ -11,7 +11,7 @@ _DIRECTIONS = 200
 
 
 def reach(certificate: Certificate) -> float | None:
-    """How far the set goes from the operating point toward the limits, as a share of the way.
+    """How far the set goes from the operating point toward the limits, as a fraction of the way.
 
     It is the median over directions drawn evenly from the limits' box, with states that have no
     limit at rest. It is None if no state has one.
@@ -22,10 +22,10 @@ def reach(certificate: Certificate) -> float | None:
     return float(np.median(np.minimum(certificate.geometry.how_far(directions), 1)))
 
 
-def states_on_the_limits(network: Network, count: int, seed: int = 0) -> Array:
+def states_on_the_limits(network: Network, count: int) -> Array:
     """Deviations in rows. A direction that meets no limit is left out."""
     low, high = np.nan_to_num(np.hstack([*map(_box, network.agents.values())]), posinf=0, neginf=0)
-    states, use = np.random.default_rng(seed).uniform(low, high, (count, len(low))), np.zeros(count)
+    states, use = np.random.default_rng(0).uniform(low, high, (count, len(low))), np.zeros(count)
     for model in network.agents.values():
         x_N = np.hstack([states[:, network.state_slices[name]] for name in model.blocks])
         limits = model.state_limits

@@ -43,7 +43,7 @@ class Witness:
         if self.S:
             plain["S"] = _blocks_to_plain(self.S)
         if self.mu:
-            plain["mu"] = {name: float(share) for name, share in self.mu.items()}
+            plain["mu"] = {name: float(mu) for name, mu in self.mu.items()}
         if self.X is not None:
             plain["X"] = [X.tolist() for X in self.X]
         return plain
@@ -158,7 +158,7 @@ def frozen(part: SetPart) -> SetPart:
         beta=_read_only(old.beta),
         decay=None if old.decay is None else float(old.decay),
         S=blocks(old.S),
-        mu=MappingProxyType({name: float(share) for name, share in old.mu.items()}),
+        mu=MappingProxyType({name: float(mu) for name, mu in old.mu.items()}),
         X=None if old.X is None else tuple(map(_read_only, old.X)),
     )
     return SetPart(_read_only(part.P), blocks(part.K), witness)

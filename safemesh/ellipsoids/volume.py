@@ -6,7 +6,7 @@ from safemesh.certificate.certificate import Certificate
 from safemesh.options import require_count
 
 
-def relative_volume(certificate: Certificate, samples: int = 20_000, seed: int = 0) -> float:
+def relative_volume(certificate: Certificate, samples: int = 20_000) -> float:
     """The volume of the union of the sets, as a multiple of the largest set's.
 
     A point that lies in c of the sets counts 1/c toward each, so that ::
@@ -24,7 +24,7 @@ def relative_volume(certificate: Certificate, samples: int = 20_000, seed: int =
     factors = {a: np.linalg.cholesky([parts[a].P for parts in sets]) for a in slices}
     log_sizes = np.log([certificate.size(index) for index in range(len(sets))])
     volumes = np.exp(n * (log_sizes - log_sizes.max()))
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng(0)
     total = 0.0
     for index, volume in enumerate(volumes):
         # Normal points, scaled to the ball afterwards, so that one agent's are held at a time.

@@ -21,9 +21,9 @@ class InputSet:
         self.lower = np.full(len(self.centre), -np.inf)
         self.upper = np.full(len(self.centre), np.inf)
         entries = np.count_nonzero(self.H, axis=1)
-        for row, room in zip(self.H[entries == 1], self.h[entries == 1], strict=True):
+        for row, h in zip(self.H[entries == 1], self.h[entries == 1], strict=True):
             k = int(np.flatnonzero(row)[0])
-            bound = _absolute_bound(float(row[k]), float(room), float(self.centre[k]))
+            bound = _absolute_bound(float(row[k]), float(h), float(self.centre[k]))
             if row[k] > 0:
                 self.upper[k] = min(self.upper[k], bound)
             else:
@@ -123,17 +123,17 @@ def real_array(value: object) -> Array | None:
         return array.astype(np.float64)
 
 
-def _absolute_bound(coefficient: float, room: float, centre: float) -> float:
-    """The u at which coefficient · (u - centre) = room.
+def _absolute_bound(coefficient: float, h: float, centre: float) -> float:
+    """The u at which coefficient · (u - centre) = h.
 
     Adding the centre back can miss the user's bound in its last digit, on either side. Of the
-    numbers that give this same room, the user's is the one with the fewest digits.
+    numbers that give this same h, the user's is the one with the fewest digits.
     """
-    bound = centre + room / coefficient
+    bound = centre + h / coefficient
     for digits in range(17):
         short = float(f"{bound:.{digits}e}")
-        if coefficient * (short - centre) == room:
+        if coefficient * (short - centre) == h:
             return short
-    while coefficient * (bound - centre) > room:
+    while coefficient * (bound - centre) > h:
         bound = float(np.nextafter(bound, centre))
     return bound

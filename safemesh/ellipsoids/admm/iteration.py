@@ -86,7 +86,7 @@ def iterate(
     copies = [Pair(E, S) for _, E, S in heard.values()]
     residuals = state.ellipsoid.reconcile(np.array([copy.E for copy in copies]), point)
     if task.shape == "product":
-        _settle_shares(state, projection.spending)
+        _settle_multipliers(state, projection.spending)
     else:
         S = np.array([copy.S for copy in copies])
         extra = (yield from _settle_decay(state, S, projection.spending)) if state.disturbed else 0
@@ -95,7 +95,7 @@ def iterate(
     return Iterate(projection, E, copies, state.decay, residuals)
 
 
-def _settle_shares(state: State, copy: Array) -> None:
+def _settle_multipliers(state: State, copy: Array) -> None:
     """Fit a product's Σμ + Σβ to 1 - margin, which is the agent's own affair."""
     budget = state.budget
     wanted, give = budget.demand(copy)

@@ -25,7 +25,7 @@ _WIDEST = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """Shares that must sum, with some β, to at most 1: a union's λ, or one agent's μ.
+    """Multipliers that must sum, with some β, to at most 1: a union's λ, or one agent's μ.
 
     Attributes
     ----------
@@ -63,7 +63,7 @@ def union_budget(scaled: Mapping[str, Scaled]) -> Budget:
 
 
 def product_budget(scaled: Scaled, part: SetPart) -> Budget:
-    """Shares in proportion to each block's gain, under the backup of `part`."""
+    """Each μ in proportion to its block's gain, under the backup of `part`."""
     model = scaled.model
     closed = scaled.A.copy()
     if model.name in part.K:
@@ -92,15 +92,15 @@ class Linearised:
         self._change = self._move * (budget.limits * budget.units)[:, None] + leap
 
     def times(self, k: int, E: Affine) -> Affine:
-        """Share k times E, to first order."""
+        """Multiplier k times E, to first order."""
         return float(self._budget.values[k]) * E + self._change.entry(k) * np.eye(E.shape[0])
 
     def close(self, betas: Sequence[Affine], margin: float) -> None:
         """Add the budget itself."""
         budget = self._budget
-        self._beta = total(beta.sum() for beta in betas)
+        beta = total(column.sum() for column in betas)
         own = budget.values[0] + self._change.entry(0)
-        self._needed = budget.values.sum() + self._change.sum() - own + self._beta
+        self._needed = budget.values.sum() + self._change.sum() - own + beta
         left = 1 - own - self._needed + budget.overdraft * (self._needed - budget.needed)
         self._problem.nonnegative(left / budget.unit + self._overdraft - margin)
 

@@ -38,10 +38,11 @@ class _OutOfTimeError(Exception):
 
 def diagnose(network: Network, options: SynthesisOptions, error: SynthesisError) -> SynthesisError:
     """Explain why ADMM ended with `error`, by solving the same problem in this process."""
+    options = replace(options, solver="clarabel")
     try:
-        largest_set(network.agents, replace(options, solver="clarabel"), any_size=True)
+        largest_set(network.agents, options, any_size=True)
     except SynthesisError as central_error:
-        return explain(network, replace(options, solver="clarabel"), central_error)
+        return explain(network, options, central_error)
     outcome = "out of iterations" if error.outcome == "infeasible" else error.outcome
     message = (
         f"no invariant set was found ({outcome}), but one exists: use --method central, "

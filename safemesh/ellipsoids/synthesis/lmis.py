@@ -77,17 +77,14 @@ class AgentLmis:
         decay: float | None = None,
         S: Mapping[str, Array] | None = None,
         mu: Mapping[str, float] | None = None,
-        E: Array | None = None,
         shrink: float = 1.0,
     ) -> SetPart:
         """The unverified part at the solution x. It raises LinAlgError if an E is singular.
 
-        `S` and `E` are in the frames. `E` replaces the agent's own in P, but not in the gain.
-        `shrink` multiplies E, S and X and divides β, which leaves the invariance LMI as it was.
+        `S` is in the frames. `shrink` multiplies E, S and X and divides β, which leaves the
+        invariance LMI as it was.
         """
         name, frames = self.scaled.model.name, self.scaled.frames
-        inverse = invert_frame(frames[name])
-        own = self.E[name].value(x) if E is None else E
 
         def in_file_units(block: Array, owner: str) -> Array:
             return _congruence(frames[owner], shrink * block)
@@ -100,9 +97,8 @@ class AgentLmis:
             mu=dict(mu or {}),
             X=X,
         )
-        return SetPart(
-            _congruence(inverse.T, np.asarray(np.linalg.inv(shrink * own))), self.K(x), witness
-        )
+        P = np.asarray(np.linalg.inv(shrink * self.E[name].value(x)))
+        return SetPart(_congruence(invert_frame(frames[name]).T, P), self.K(x), witness)
 
     def K(self, x: Array) -> dict[str, Array]:
         """The backup's blocks Y_j E_j⁻¹, in the file's units."""

@@ -57,7 +57,7 @@ def is_reached(sums: Array, region: int) -> bool:
     """Whether the set meets its region: whether the least level there is at most 1."""
     count = math.isqrt(len(sums))  # there are count + count² sums
     b, products = sums[:count], sums[count:].reshape(count, count)
-    if region == 0 or (b >= 0).all():
+    if (b >= 0).all():
         return True
     values, vectors = np.linalg.eigh(products)
     normals = vectors * np.sqrt(np.maximum(values, 0.0))  # in coordinates where the set is a ball

@@ -122,7 +122,7 @@ def frame_of(P: Array) -> Array:
     return invert_frame(np.asarray(np.linalg.cholesky(P)).T)
 
 
-def whitened(T: Array, E: Array, most: float = 1e6) -> Array:
+def whitened(T: Array, E: Array, most: float) -> Array:
     """The frame in which the ellipsoid E, given in frame T, is the unit ball.
 
     E's eigenvalues are first held between 1 / `most` and `most`, so any symmetric E will do.

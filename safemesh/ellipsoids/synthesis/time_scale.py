@@ -50,7 +50,7 @@ class TimeScale:
     def inverse_root(self) -> Array:
         return self._with(self.speeds**-0.5)
 
-    def margin_of(self, E: Affine, margin: float, least: float = 0.0) -> Affine:
+    def margin_of(self, E: Affine, margin: float, least: float) -> Affine:
         """E times `margin` · R, or times `least` in the directions where that is more."""
         root = self._with(np.maximum(margin * self.speeds, least) ** 0.5)
         return root @ E @ root
