@@ -52,17 +52,25 @@ def mix_safe_levels(under_candidates: Array, under_backup: Array) -> Array:
     return levels
 
 
-class ExplicitRule:
+class ExplicitNetwork(NetworkFilter):
     """The terms of some agents, and the decision that every agent draws from the fleet's sums."""
 
     def __init__(self, agents: Agents, intervention: Intervention, margin: float = 0.0) -> None:
-        self.agents, self._is_lossy = agents, agents.links == "lossy"
+        self._agents, self._is_lossy = agents, agents.links == "lossy"
         self.options = options = BLEND_POINTS if intervention == "blend" else 2
         self._to_backup = np.linspace(0, 1, options)
         self._reasons = np.array([ACCEPTED, *[BLENDED] * (options - 2), BACKUP], np.int8)
         highest = [ACCEPT_LEVEL - margin] * (options - 1) + [1.0]
         self._highest = LEVEL_SCALE * np.reshape(highest, (-1, 1, 1))
         self._scales = np.reshape([LEVEL_SCALE] * options + [DISTANCE_SCALE], (-1, 1, 1, 1))
+
+    def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
+        return self._agents.in_pieces(self._decide, states, proposed, self.options - 1)
+
+    def _decide(self, states: Array, proposed: Array) -> Decided:
+        """For a whole network, whose terms are the sums."""
+        forecasts = self._agents.forecast(states, proposed)
+        return self.from_sums(forecasts, self.terms(forecasts))
 
     def terms(self, forecasts: list[Forecast]) -> Array:
         """These agents' part of the sums: (options + 1, s, k)."""
@@ -88,7 +96,9 @@ class ExplicitRule:
         terms: Array = np.fmin(np.ceil(table, out=table), TERM_CAP, out=table)  # NaN gets the cap
         return terms
 
-    def decide(self, forecasts: list[Forecast], sums: Array, vouched: int | None = None) -> Decided:
+    def from_sums(
+        self, forecasts: list[Forecast], sums: Array, vouched: int | None = None
+    ) -> Decided:
         """Of the options that pass, apply the one that changes the learners' inputs least.
 
         A tie goes to the earlier option, and then to the lower set. If the sums are only bounds,
@@ -108,7 +118,7 @@ class ExplicitRule:
         choices = [
             (self._inputs(one, option, index), np.maximum(one.reasons, reason)) for one in forecasts
         ]
-        return Decided(*self.agents.collect(choices), index)
+        return Decided(*self._agents.collect(choices), index)
 
     def _inputs(self, forecast: Forecast, option: Indices, index: Indices) -> Array:
         backup = forecast.backups[:, :, None, index, np.arange(len(index))]
@@ -119,18 +129,6 @@ class ExplicitRule:
             return np.where(way, backup, forecast.wanted)
         # A point between two inputs on a limit can round to just beyond it.
         return forecast.group.project((1 - way) * forecast.wanted + way * backup)
-
-
-class ExplicitNetwork(NetworkFilter):
-    def __init__(self, agents: Agents, intervention: Intervention, margin: float) -> None:
-        self._rule = ExplicitRule(agents, intervention, margin)
-
-    def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
-        return self._rule.agents.in_pieces(self._decide, states, proposed, self._rule.options - 1)
-
-    def _decide(self, states: Array, proposed: Array) -> Decided:
-        forecasts = self._rule.agents.forecast(states, proposed)
-        return self._rule.decide(forecasts, self._rule.terms(forecasts))
 
 
 class Offer(NamedTuple):
@@ -155,7 +153,7 @@ class ExplicitFilter(AgentFilter):
     ) -> None:
         self._model, self._place = model, averaging_at
         self._agent = Agents.one(model, share)
-        self._rule = ExplicitRule(self._agent, intervention)
+        self._rule = ExplicitNetwork(self._agent, intervention)
         rows = np.arange(self._rule.options + 1)
         self.ranking: Flags = np.repeat(rows == rows[-1], self._agent.sets)
 
@@ -182,7 +180,7 @@ class ExplicitFilter(AgentFilter):
     @np.errstate(all="ignore")
     def decide(self, offer: Offer, sums: Array, vouched: int | None) -> Choice:
         table = sums.reshape(-1, self._agent.sets, 1)
-        choice = self._rule.decide(offer.forecasts, table, vouched).as_choice()
+        choice = self._rule.from_sums(offer.forecasts, table, vouched).as_choice()
         if choice.reason not in ("blended", "backup"):
             return choice
         # An agent's next level depends on no input but its own, so this part is its alone.
