@@ -75,6 +75,18 @@ def test_the_units_change_nothing():
     assert reach(certify(rescaled)) == pytest.approx(reach(certify(cart())), rel=0.01)
 
 
+@pytest.mark.parametrize("loose", [1e3, 1e6, 1e20])
+def test_a_huge_limit_is_as_good_as_none(loose):
+    for keys in ({"state_bounds": [[-1, 1], [-loose, loose]]}, {"input_bounds": [-loose, loose]}):
+        guard = SafetyFilter(certify(cart(noise_bounds=[[-0.01, 0.01]] * 2, **keys)))
+        assert guard.contains([0.85, 0]) and guard.contains([0, 0.7])
+
+
+@pytest.mark.parametrize("most", [40, np.inf])
+def test_fast_growth_does_not_shrink_the_scale_of_an_input(most):
+    assert reach(certify(single(A=[[30]], input_bounds=[-most, most]))) > 0.99
+
+
 def test_a_plant_with_no_input_or_no_limit_has_a_set():
     idle = {"name": "a", "states": ["x"], "A": [[0.5]], "state_bounds": [-1, 1]}
     network = safemesh.Network.from_document({"time": "discrete", "dt": 1, "agents": [idle]})

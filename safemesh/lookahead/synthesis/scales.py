@@ -6,6 +6,7 @@ from safemesh.lookahead.bounds.member import Member
 from safemesh.model import AgentModel, Array, Limits
 
 _STEPS = 10
+_LOOSE = 40  # times what soon takes another state to its limit
 _SINGLE_PRECISION = 2.0**-23
 _MOST_ROUNDING = 1e-4
 
@@ -48,14 +49,21 @@ def _farther(limits: Limits, count: int) -> Array:
 
 @np.errstate(all="ignore")
 def _scale(model: AgentModel) -> Array:
-    """The way to the nearest limit. With no limit, what takes another state to its own soon."""
+    """The way to the nearest limit. With no limit, what takes another state to its own soon.
+
+    A limit far beyond that, such as 1e6 in place of none, says nothing of the size.
+    """
     n, m = len(model.states), len(model.inputs)
     scale = 1 / np.append(_steepest(model.state_limits, n), _steepest(model.input_limits, m))
     held = np.vstack([np.hstack([model.A[0, :, :n], model.B[0]]), np.eye(n + m)[n:]])
+    held /= np.abs(np.linalg.eigvals(held)).max(initial=1)  # the backup will stop any growth
     power, effect = np.eye(n + m), np.zeros((n + m, n + m))
     for _ in range(_STEPS):
         power = held @ power
         effect = np.fmax(effect, np.abs(power))
+    np.fill_diagonal(effect, 0)
+    felt = 1 / (effect / scale[:, None]).max(axis=0)
+    scale = np.where(np.isfinite(scale) & (felt > 0), np.minimum(scale, _LOOSE * felt), scale)
     while (unknown := np.isinf(scale)).any():
         felt = 1 / (effect / scale[:, None]).max(axis=0)
         driven = (effect * np.where(unknown, 0, scale)).max(axis=1)
