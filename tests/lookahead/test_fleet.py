@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from safemesh import SafetyFilter, mass_spring
+from safemesh import Network, SafetyFilter, mass_spring
 from safemesh.launch.jobs.job import Job
 from safemesh.options import RunOptions, SynthesisOptions
 from safemesh.protocol.faults import Fault
@@ -38,6 +38,15 @@ def test_the_agents_find_what_one_process_finds_through_loss_and_a_restart():
     for name, kind, data in outcome.records:
         if kind == "traffic":
             assert set(data["sent"]) == set(network.agents[name].neighbours)
+
+
+def test_all_agents_try_again_if_one_has_a_limit_that_is_too_far():
+    limits = {"state_bounds": [[-1, 1], [-1e9, 1e9], [-1, 1]], "input_bounds": [-1, 1]}
+    A, B = [[0.5, 0, 0], [0, 1, 1], [0.1, 0, 1]], np.eye(3)[:, [0, 2]]
+    network = Network.from_matrices(A, B, {"a": 1, "b": 2}, time="discrete", dt=1, **limits)
+    found, _ = simulated.synthesize(network, options())
+    assert found.to_document()["sets"] == certify(network, horizon=12).to_document()["sets"]
+    assert found.sets[0]["b"].scale[0] < 1e4
 
 
 def test_a_fleet_with_no_certificate_finds_one_and_runs():

@@ -82,6 +82,12 @@ def test_a_huge_limit_is_as_good_as_none(loose):
         assert guard.contains([0.85, 0]) and guard.contains([0, 0.7])
 
 
+def test_a_limit_that_takes_ages_to_get_to_still_gives_a_set():
+    far = [[-1e6, 1e6], [-1, 1]]
+    guard = SafetyFilter(certify(cart({"parameters": {"gain": 1}}, state_bounds=far)))
+    assert guard.contains([100, 0.9])
+
+
 @pytest.mark.parametrize("most", [40, np.inf])
 def test_fast_growth_does_not_shrink_the_scale_of_an_input(most):
     assert reach(certify(single(A=[[30]], input_bounds=[-most, most]))) > 0.99

@@ -1,6 +1,7 @@
 """Look-ahead synthesis, as a program for one agent of a fleet or for all agents in one process."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,16 +41,29 @@ class Found:
 
 def synthesize(held: Mapping[str, Subsystem], options: SynthesisOptions) -> Program[Found]:
     """Raises SynthesisError, in every process in the same round."""
-    return _Synthesis(held, options).run()
+    usual, near = (
+        {
+            name: as_member(one.model, one.continuous, one.dt or 0.0, is_near)
+            for name, one in held.items()
+        }
+        for is_near in (False, True)
+    )
+    try:
+        return (yield from _Synthesis(held, usual, options).run())
+    except SynthesisError:
+        changed = sum((near[name].scale != usual[name].scale).any() for name in held)
+        if (yield from agree(sums=[changed]))[0][0]:
+            with suppress(SynthesisError):
+                return (yield from _Synthesis(held, near, options).run())
+        raise
 
 
 class _Synthesis:
-    def __init__(self, held: Mapping[str, Subsystem], options: SynthesisOptions) -> None:
-        self._held, self._options = held, options
-        self._members = {
-            name: as_member(one.model, one.continuous, one.dt or 0.0) for name, one in held.items()
-        }
-        self._own = dict(self._members)
+    def __init__(
+        self, held: Mapping[str, Subsystem], own: Mapping[str, Member], options: SynthesisOptions
+    ) -> None:
+        self._held, self._own, self._options = held, own, options
+        self._members = dict(own)
         around = (other for one in held.values() for other in one.model.neighbours)
         self._peers = [other for other in around if other not in held]
         self._diameter = next(iter(held.values())).place.diameter

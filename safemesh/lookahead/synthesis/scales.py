@@ -7,13 +7,20 @@ from safemesh.model import AgentModel, Array, Limits
 
 _STEPS = 10
 _LOOSE = 40  # times what soon takes another state to its limit
+_FAR, _NEARER = 1000, 100  # times what the others soon do to a state
 _SINGLE_PRECISION = 2.0**-23
 _MOST_ROUNDING = 1e-4
 
 
-def as_member(discrete: AgentModel, continuous: AgentModel | None, dt: float) -> Member:
-    """`continuous` is given if the guarantee is for it."""
-    n, scale = len(discrete.states), _scale(discrete)
+def as_member(
+    discrete: AgentModel, continuous: AgentModel | None, dt: float, is_near: bool = False
+) -> Member:
+    """`continuous` is given if the guarantee is for it.
+
+    With `is_near`, a state that takes ages to get to its limit has a smaller scale. The backup then
+    brings it back sooner, but from less far.
+    """
+    n, scale = len(discrete.states), _scale(discrete, is_near)
     point = np.abs(np.append(discrete.operating_state, discrete.operating_input))
     # Sensors, actuators and learners often work in single precision. That costs next to nothing
     # to allow for, unless the operating point dwarfs the limits.
@@ -48,7 +55,7 @@ def _farther(limits: Limits, count: int) -> Array:
 
 
 @np.errstate(all="ignore")
-def _scale(model: AgentModel) -> Array:
+def _scale(model: AgentModel, is_near: bool) -> Array:
     """The way to the nearest limit. With no limit, what takes another state to its own soon.
 
     A limit far beyond that, such as 1e6 in place of none, says nothing of the size.
@@ -73,6 +80,9 @@ def _scale(model: AgentModel) -> Array:
             scale[found] = guess[found]
         else:
             scale[unknown.argmax()] = 1.0
+    if is_near:
+        driven = (effect * scale).max(axis=1)
+        scale = np.where((driven > 0) & (scale > _FAR * driven), _NEARER * driven, scale)
     return np.asarray(scale)
 
 
