@@ -116,6 +116,23 @@ def test_with_no_set_it_says_why(network, words):
         certify(network)
 
 
+@pytest.mark.parametrize(
+    ("network", "words"),
+    [
+        (
+            cart({"dt": 1, "parameters": {}}, A=[[0, 0], [0, 0]], B=[[0.1], [-0.1]]),
+            "never decays.*conserved total",
+        ),
+        (single(A=[[1 - 1e-7]], B=[[0]]), "does not shrink: the plant is too slow"),
+        (single(A=[[0]], G=[[1]], disturbance_bounds=[0, 1.5]), "middle of uneven"),
+    ],
+)
+def test_the_advice_fits_the_network(network, words):
+    with pytest.raises(SynthesisError, match=words) as failure:
+        certify(network)
+    assert not any(word in str(failure.value) for word in ("merge", "narrow the parameters"))
+
+
 def test_the_options_are_kept_or_refused():
     part = certify(weak_line(5, dt=0.25), horizon=7, radius=2).sets[0]["m1"]
     assert (part.horizon, part.region) == (7, ("m1", "m2", "m3"))

@@ -15,6 +15,7 @@ from safemesh.model import Array
 UNSTABLE, UNCERTAIN, DISTURBED = 3, 2, 1
 """Why there is no set, from the worst. A shortfall is one of these plus a fraction."""
 
+_MARGINAL = 1 - 1e-12  # a mode that never decays, but for rounding
 _SETTLED = 0.03  # what is left of the slowest mode at the search's horizon
 _STEP_WORK = 1.5e7  # multiplications in one decision
 _LONGEST_HORIZON = 1000
@@ -88,7 +89,7 @@ class Judge:
     def assess(self, F: Array) -> Assessment:
         """As `prove`, but over one horizon, with the steps after it estimated."""
         decay = self._decay(F)
-        if not decay < 1:
+        if not decay < _MARGINAL:
             return self._failure(UNSTABLE, decay)
         feedback = own_step_feedback(self._step)
         if feedback is not None and not np.isfinite(feedback).all():
@@ -109,7 +110,7 @@ class Judge:
     def prove(self, F: Array) -> tuple[Assessment, Terminal | None]:
         """Find the terminal box, and the shortest horizon that a longer one adds little to."""
         decay = self._decay(F)
-        if not decay < 1:
+        if not decay < _MARGINAL:
             return self._failure(UNSTABLE, decay), None
         steps = 2 * self._search_horizon(decay)
         while True:

@@ -14,7 +14,7 @@ from safemesh.lookahead.bounds.member import Member
 from safemesh.lookahead.part import Part
 from safemesh.lookahead.synthesis.assessment import UNCERTAIN
 from safemesh.lookahead.synthesis.design import Design
-from safemesh.lookahead.synthesis.diagnosis import explain
+from safemesh.lookahead.synthesis.diagnosis import Traits, explain
 from safemesh.lookahead.synthesis.gathering import gather
 from safemesh.lookahead.synthesis.scales import as_member
 from safemesh.lookahead.synthesis.search import Score, Search, Sizes
@@ -209,7 +209,11 @@ class _Synthesis:
         own = {name: data for name, data in own.items() if data["shortfall"] == -worst}
         name, data = min((yield from gather(own, self._peers, self._diameter)).items())
         region = None if design.radius is None else name
-        return explain(data["shortfall"], data["limit"], data["used"], region, self._options)
+        models = [member.model for member in self._own.values()]
+        counts = [[len(m.parameters), (m.disturbance_range.sum(axis=1) != 0).sum()] for m in models]
+        sums, _ = yield from agree(sums=np.sum(counts, axis=0))
+        has = Traits(self._diameter > 0, *(sums > 0).tolist())
+        return explain(data["shortfall"], data["limit"], data["used"], region, self._options, has)
 
 
 def _names_neighbours(member: Member) -> int:
