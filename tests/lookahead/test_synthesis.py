@@ -82,6 +82,14 @@ def test_a_huge_limit_is_as_good_as_none(loose):
         assert guard.contains([0.85, 0]) and guard.contains([0, 0.7])
 
 
+@pytest.mark.parametrize("speed", [1e3, 1e6])
+def test_a_weak_motor_holds_a_pendulum_whose_limits_are_far_beyond_it(speed):
+    """No input holds more than 0.085 against this disturbance."""
+    keys = {"A": [[0, 1], [20, 0]], "B": [[0], [1]], "disturbance_bounds": [-0.3, 0.3]}
+    keys |= {"state_bounds": [[-3.14, 3.14], [-speed, speed]], "input_bounds": [-2, 2]}
+    assert SafetyFilter(certify(cart({"dt": 0.02, "parameters": {}}, **keys))).contains([0.05, 0])
+
+
 def test_a_limit_that_takes_ages_to_get_to_still_gives_a_set():
     far = [[-1e6, 1e6], [-1, 1]]
     guard = SafetyFilter(certify(cart({"parameters": {"gain": 1}}, state_bounds=far)))

@@ -21,6 +21,7 @@ _STEP_WORK = 1.5e7  # multiplications in one decision
 _LONGEST_HORIZON = 1000
 _SHORT_HORIZON = 12  # a much shorter one may keep the reach, but the box then holds inputs back
 _KEPT_REACH = 0.993
+_STEEPEST = 64  # times a limit, which one side of the box's shape may use
 _SPARE = 0.98  # of the largest box, since the verifier does its own sums
 
 
@@ -168,8 +169,11 @@ class Judge:
         """
         # A state with no limit of its own gets room for what the others can do to it.
         is_limited = (self._step.limits.H[: len(self.region.limits.H), : self.region.size]).any(0)
-        reached = forecast.largest_states(np.where(is_limited | ~is_limited.any(), 1.0, 0.0))
-        shape = np.where(is_limited, 1.0, np.maximum(reached, 1e-2))
+        # One that the backup answers very hard gets less, or the whole box would have to be tiny.
+        uses = np.abs(self._step.limits.H @ forecast.closed) / self._bounds[:, None]
+        sides = _STEEPEST / uses.max(axis=0, initial=_STEEPEST)
+        reached = forecast.largest_states(np.where(is_limited | ~is_limited.any(), sides, 0.0))
+        shape = np.where(is_limited, sides, np.maximum(reached, 1e-2))
         noise = self.region.noise
         # For all time, the noise of step 0 is like that of any other step.
         disturbed = forecast.disturbed(noise, from_step=0)

@@ -51,7 +51,7 @@ def synthesize(held: Mapping[str, Subsystem], options: SynthesisOptions) -> Prog
     try:
         return (yield from _Synthesis(held, usual, options).run())
     except SynthesisError:
-        changed = sum((near[name].scale != usual[name].scale).any() for name in held)
+        changed = sum(near[name].to_plain() != usual[name].to_plain() for name in held)
         if (yield from agree(sums=[changed]))[0][0]:
             with suppress(SynthesisError):
                 return (yield from _Synthesis(held, near, options).run())

@@ -10,6 +10,7 @@ _LOOSE = 40  # times what soon takes another state to its limit
 _FAR, _NEARER = 1000, 100  # times what the others soon do to a state
 _SINGLE_PRECISION = 2.0**-23
 _MOST_ROUNDING = 1e-4
+_GENEROUS = 64
 
 
 def as_member(
@@ -18,13 +19,15 @@ def as_member(
     """`continuous` is given if the guarantee is for it.
 
     With `is_near`, a state that takes ages to get to its limit has a smaller scale. The backup then
-    brings it back sooner, but from less far.
+    brings it back sooner, but from less far. Nor is rounding allowed for out to a huge limit.
     """
     n, scale = len(discrete.states), _scale(discrete, is_near)
     point = np.abs(np.append(discrete.operating_state, discrete.operating_input))
     # Sensors, actuators and learners often work in single precision. That costs next to nothing
-    # to allow for, unless the operating point dwarfs the limits.
+    # to allow for, unless the operating point dwarfs the limits. A huge limit counts as none.
     largest = farthest(discrete, scale)
+    is_covered = (_SINGLE_PRECISION * largest <= _MOST_ROUNDING * scale) & (not is_near)
+    largest = np.where(is_covered, largest, np.minimum(largest, point + _GENEROUS * scale))
     single = _SINGLE_PRECISION * largest
     single[n:] *= 2 + np.minimum((largest - point) / scale, 16)[n:]  # it is rounded inward
     error = np.minimum(single, _MOST_ROUNDING * scale) + 4 * np.finfo(float).eps * point
@@ -38,7 +41,7 @@ def farthest(model: AgentModel, scale: Array) -> Array:
     """The largest absolute value of each state and input. With no limit, a generous one."""
     limits = np.append(farther_limits(model), _farther(model.input_limits, len(model.inputs)))
     point = np.append(model.operating_state, model.operating_input)
-    return np.asarray(np.abs(point) + np.where(np.isinf(limits), 64 * scale, limits))
+    return np.asarray(np.abs(point) + np.where(np.isinf(limits), _GENEROUS * scale, limits))
 
 
 def farther_limits(model: AgentModel) -> Array:
