@@ -89,6 +89,6 @@ def synthesize_centrally(
     try:
         return Certificate(network, options.shape, options.links, sets, synthesis)
     except CertificateError as error:
-        advice = "Rounding may be too large to bound: give bounds to the states that have none"
+        advice = "Rounding may be too large to bound: give every state bounds of its real size"
         message = f"a set was found, but {error}. {advice}"
         raise SynthesisError(message, "numerical failure") from None
