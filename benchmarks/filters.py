@@ -1,5 +1,6 @@
 """`SafetyFilter` in one process, on the states and inputs of a closed-loop run."""
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -17,6 +18,7 @@ _SOLVED_EVERY = 32  # the conic baseline is too slow to take every step
 
 
 def rows() -> Iterator[Row]:
+    warnings.simplefilter("ignore", safemesh.SafetyWarning)  # each round jumps back to the start
     yield _against_cvxpy(certified(example("chain3")))
     for shape, kind in (("union", "explicit"), ("product", "local")):
         yield _against_osqp(f"chain25, {kind}", certified(example("chain25"), shape))
