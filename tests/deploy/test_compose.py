@@ -20,6 +20,7 @@ from support.deployments import (
     AWKWARD_NAMES,
     CHAIN3,
     ENDLESS,
+    LOOKAHEAD,
     OWN,
     SAMPLE,
     Watcher,
@@ -91,6 +92,14 @@ def test_the_root_compose_file_does_the_whole_job_twice(image, tmp_path):
     assert {file: (results / "earlier" / "1" / file).read_bytes() for file in first} == first
     assert (results / "trace.jsonl").read_bytes() == first["trace.jsonl"]
     subprocess.run(["rm", "-rf", "results"], cwd=clone, check=True, **ORDINARY_USER)
+
+
+def test_containers_find_a_lookahead_set_and_run(image, tmp_path):
+    deploy(CHAIN3, "--out", tmp_path / "fleet", *LOOKAHEAD)
+    with Compose(tmp_path / "fleet", image) as compose:
+        compose("up", "--no-color")
+    summary, _ = check_safe_run(tmp_path / "fleet" / "results")
+    assert summary["complete"] and summary["options"]["filter"] == "lookahead"
 
 
 def test_the_image_has_what_numpy_needs_and_a_health_check_that_needs_only_python(image):

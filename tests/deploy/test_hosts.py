@@ -15,6 +15,7 @@ from support import images
 from support.deployments import (
     CHAIN3,
     ENDLESS,
+    LOOKAHEAD,
     OWN,
     Watcher,
     check_rejoined,
@@ -73,6 +74,18 @@ def test_one_command_runs_a_host_and_restarts_what_dies(lossy_certificate, tmp_p
     summary, _ = check_safe_run(folder / "results")
     assert summary["complete"]
     assert (folder / "files" / "agent-m1" / "model.json").is_file()
+
+
+@pytest.mark.system
+def test_a_host_finds_a_lookahead_set_and_runs(tmp_path):
+    host = {"name": "localhost", "agents": ["m1", "m2", "m3"], "port": free_ports(5)}
+    (tmp_path / "hosts.json").write_text(json.dumps({"hosts": host}))
+    options = ["--target=hosts", "--inventory", tmp_path / "hosts.json", *LOOKAHEAD]
+    deploy(CHAIN3, "--out", tmp_path / "fleet", *options)
+    with started(tmp_path / "fleet" / "localhost") as runner:
+        assert runner.wait(SLOWEST_S) == 0
+    summary, _ = check_safe_run(tmp_path / "fleet" / "localhost" / "results")
+    assert summary["complete"] and summary["options"]["filter"] == "lookahead"
 
 
 @pytest.fixture

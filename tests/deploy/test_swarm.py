@@ -48,11 +48,12 @@ def deployed(folder, image):
         succeeds("docker", "volume", "rm", *docker("volume", "ls", "-q", own).split())
 
 
-def test_the_stack_synthesises_and_runs(image, node, tmp_path):
+@pytest.mark.parametrize("kind", ["--sets=1", "--filter=lookahead"])
+def test_the_stack_synthesises_and_runs(kind, image, node, tmp_path):
     inventory = tmp_path / "inventory.json"
     inventory.write_text(json.dumps({"hosts": [{"name": node, "agents": ["m1", "m2", "m3"]}]}))
     out = tmp_path / "fleet"
-    options = ["--sets=1", "--learner=push", "--plant=worst", "--inventory", inventory]
+    options = [kind, "--learner=push", "--plant=worst", "--inventory", inventory]
     deploy(CHAIN3, "--target=swarm", "--out", out, *options)
 
     with deployed(out, image) as stack:

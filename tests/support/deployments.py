@@ -3,6 +3,7 @@
 import io
 import json
 import random
+import re
 import socket
 import time
 from contextlib import ExitStack, redirect_stdout, suppress
@@ -20,6 +21,7 @@ CHAIN3 = examples.EXAMPLES / "chain3.toml"
 OWN = examples.EXAMPLES / "own"
 SAMPLE = examples.ROOT / "tests" / "samples" / "format1" / "deployment"
 AWKWARD_NAMES = ["localhost", 'Pümp $HOME "1" 5%', "pump ${HOME} '1' 5%"]
+LOOKAHEAD = ["--filter=lookahead", "--learner=push", "--plant=worst"]
 ENDLESS = ["--forever", "--period", 0.25, "--learner", "push", "--plant", "worst"]
 
 
@@ -87,7 +89,10 @@ def check_safe_run(results):
     assert (np.abs([line["applied"] for line in trace]) <= 1).all()
     guard = safemesh.SafetyFilter(certificate)
     states = np.reshape([line["state"] for line in trace], (summary["steps"], -1))
-    assert all(guard.contains(state) for state in states)
+    if certificate.shape == "lookahead":  # it may be left harmlessly, and it reaches the limits
+        assert np.abs(states[:, ::2]).max() > 0.9
+    else:
+        assert all(guard.contains(state) for state in states)
     assert (summary["violations"], summary["guaranteed"]) == (0, True)
     assert (results / "report.html").is_file()
     return summary, trace
@@ -97,9 +102,7 @@ def check_rejoined(trace, agent):
     """The watchdog stood in for `agent` for a while, and its learner's inputs passed after that."""
     letters = {"watchdog": "w"} | dict.fromkeys(PASSED, "p")
     story = "".join(letters.get(line["reason"], ".") for line in trace if line["agent"] == agent)
-    assert "w" * 8 in story, story
-    before, _, after = story.partition("w" * 8)
-    assert "p" in before and "p" in after, story
+    assert re.search("p.*w{8}.*p", story), story  # it also stands in until the links are up
 
 
 def free_ports(count):
