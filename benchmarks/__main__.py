@@ -17,7 +17,7 @@ NAMES = (
     "latency",
     "scaling",
 )
-_ON_REQUEST = ("endless",)  # it takes a quarter of an hour
+_ON_REQUEST = ("endless",)  # it takes most of an hour
 _VERDICTS = {True: "met", False: "missed", None: ""}
 
 

@@ -1,4 +1,4 @@
-"""The size of set 0 by both methods, against reference sizes from separate prototypes in cvxpy."""
+"""The size of set 0 by both methods, against reference sizes found separately with cvxpy."""
 
 from collections.abc import Iterator
 from typing import Any
