@@ -1,4 +1,5 @@
 import os
+import signal
 
 # Set before numpy loads: test workers and fleets already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -6,6 +7,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
+
+# A background job ignores Ctrl-C, and so would every command that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -18,7 +18,7 @@ REFERENCE = {
     "microgrid6": {"reliable": 2.031, "lossy": 2.031, "product": 2.030},
     "platoon7": {"reliable": 1.667, "lossy": 1.578, "product": 0.3354},
 }
-"""The size of set 0 in separate prototypes, written in cvxpy."""
+"""The size of set 0, found separately with cvxpy."""
 
 
 @cache
