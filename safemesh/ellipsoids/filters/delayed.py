@@ -1,14 +1,13 @@
 """Any filter of the ellipsoids, for a network with a delay: it sees the queues as state."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from safemesh.collective import Program, exchange
 from safemesh.ellipsoids.delay import Queues
-from safemesh.errors import SafetyWarning
 from safemesh.filters.choice import Choice
+from safemesh.filters.past import warn_of_missing_past
 from safemesh.interfaces import AgentFilter, Decided, Geometry, NetworkFilter, Sample
 from safemesh.model import AgentModel, Array
 
@@ -31,13 +30,7 @@ class DelayedNetwork(NetworkFilter):
     def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
         past = None if previous is None else previous - self._rest
         decided = self._inner.decide_batch(self._queues.joined(states, past), proposed, None)
-        if past is None or past.shape[1] < len(self._past):
-            warnings.warn(
-                f"this network's last {len(self._past)} input(s) matter, and a batch has no past: "
-                "those that previous= does not give are taken to be the operating input",
-                SafetyWarning,
-                stacklevel=4,
-            )
+        warn_of_missing_past(previous, len(self._past))
         return decided
 
     def decide(self, state: Array, proposed: Array, previous: Array | None) -> Decided:

@@ -1,11 +1,9 @@
 """The look-ahead filter of a whole network, in one process."""
 
-import warnings
-
 import numpy as np
 
-from safemesh.errors import SafetyWarning
 from safemesh.filters.choice import OUTSIDE
+from safemesh.filters.past import warn_of_missing_past
 from safemesh.interfaces import Decided, Geometry, NetworkFilter
 from safemesh.lookahead.filters.regions import Regions
 from safemesh.lookahead.filters.rule import Rule
@@ -35,14 +33,7 @@ class LookAheadNetwork(NetworkFilter):
         self._has_started = False
 
     def decide_batch(self, states: Array, proposed: Array, previous: Array | None) -> Decided:
-        memory = self._regions.memory
-        if memory > (0 if previous is None else previous.shape[1]):
-            warnings.warn(
-                f"this network's last {memory} input(s) matter, and a batch has no past: those "
-                "that previous= does not give are taken to be the operating input",
-                SafetyWarning,
-                stacklevel=4,
-            )
+        warn_of_missing_past(previous, self._regions.memory)
         return self._decide(states, proposed, previous, has_started=False)
 
     def decide(self, state: Array, proposed: Array, previous: Array | None) -> Decided:
